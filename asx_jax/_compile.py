@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from asx_jax import _checks
+from asx_jax._runtime import checks
 
 # The solver's loops are a few turns long, so LLVM's higher levels only unroll them in vain. With
 # these a projection compiles in half the time, and runs faster too.
@@ -31,14 +31,14 @@ class Program:
         self._executables: dict[Any, Any] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        nested = _checks.is_traced(arguments) or is_staging()
+        nested = checks.is_traced(arguments) or is_staging()
         return (self._nested if nested else self._outermost)(*arguments)
 
     def compiled(self, *arguments: Any) -> Any:
         """The executable for arguments like these."""
         leaves, structure = jax.tree.flatten(arguments)
         types = tuple((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
-        key = (structure, types, _checks.has_x64())
+        key = (structure, types, checks.has_x64())
         if key not in self._executables:
             if len(self._executables) >= _MOST_EXECUTABLES:
                 self._executables.clear()
@@ -80,4 +80,4 @@ def _known_options() -> dict[str, Any]:
 
 def is_staging() -> bool:
     """Whether a caller's `jit` is tracing, though this call may have been given only constants."""
-    return _checks.is_traced(jax.device_put(np.False_))
+    return checks.is_traced(jax.device_put(np.False_))

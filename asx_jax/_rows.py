@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _checks, _sharding
+from asx_jax import _sharding
 from asx_jax._compile import Program, is_staging, program
+from asx_jax._runtime import checks
 
 # Rows are padded to one of these, so that any number of row counts compiles few programs.
 _CPU_CHUNKS = (64, 1024)
@@ -43,7 +44,7 @@ def map_rows(
     split = _sharding.find_split(rows, shared)
     if split is not None:
         return _sharding.map_shards(program(f, **static), split, shared, rows)
-    if _checks.is_traced(shared, rows) or is_staging():
+    if checks.is_traced(shared, rows) or is_staging():
         return program(f, **static)(shared, rows)
     return _in_chunks(program(f, **static), shared, rows, chunks)
 
@@ -66,7 +67,7 @@ class Placed(NamedTuple):
 def place_rows(points: Any, weight: Any, shared: Any = None, small: int = 256) -> Placed:
     """Prepare rows for a function of them all. Up to `small` of them are padded to no more."""
     split = _sharding.find_split((points, weight), shared)
-    if _checks.is_traced(points, weight) or not _checks.is_on_host(points):
+    if checks.is_traced(points, weight) or not checks.is_on_host(points):
         multiple = 1 if split is None else split.size
         return Placed(_sharding.pad_rows((points, weight), multiple, "constant"), split)
     size = bucket(len(points))
@@ -96,7 +97,7 @@ def _without_rows(arguments: Any, _: None, *, inner: Program) -> Any:
 
 def first_columns(array: Any, count: int) -> Any:
     """`array[:, :count]`. On the host it compiles nothing."""
-    if _checks.is_traced(array) or not _checks.is_on_host(array):
+    if checks.is_traced(array) or not checks.is_on_host(array):
         return array[:, :count]
     return to_device(np.asarray(array)[:, :count])
 
@@ -157,18 +158,18 @@ def _reshape(array: Any, num_axes: int, leading: tuple[int, ...]) -> Any:
     if shape == array.shape:
         return array
     # Reshaping a JAX array compiles a program for each shape. NumPy only makes a view.
-    if not _checks.is_traced(array) and _checks.is_on_host(array):
+    if not checks.is_traced(array) and checks.is_on_host(array):
         array = np.asarray(array)
     return array.reshape(shape)
 
 
 def _in_chunks(f: Program, shared: Any, rows: Any, chunks: tuple[int, ...]) -> Any:
     leaves = jax.tree.leaves((shared, rows))
-    on_cpu = all(map(_checks.is_on_host, leaves)) and _checks.is_on_host(jax.device_put(np.False_))
+    on_cpu = all(map(checks.is_on_host, leaves)) and checks.is_on_host(jax.device_put(np.False_))
     sizes = chunks if on_cpu else _ACCELERATOR_CHUNKS
     n = num_rows(rows)
     size = next((size for size in sizes if n <= 4 * size), sizes[-1])
-    rows = jax.tree.map(lambda x: np.asarray(x) if _checks.is_on_host(x) else x, rows)
+    rows = jax.tree.map(lambda x: np.asarray(x) if checks.is_on_host(x) else x, rows)
     shared = to_device(shared)
 
     def chunk(start: int) -> Any:
@@ -183,7 +184,7 @@ def _in_chunks(f: Program, shared: Any, rows: Any, chunks: tuple[int, ...]) -> A
     # compiled does not read the thread-local settings, such as x64, that they would lack.
     compiled = f.compiled(shared, chunk(0))
     out = jax.tree.map(lambda x: _aligned((n, *x.shape[1:]), x.dtype), compiled.out_info)
-    x64 = _checks.has_x64()
+    x64 = checks.has_x64()
 
     def fill(start: int) -> None:
         with jax.enable_x64(x64):

@@ -12,8 +12,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from asx_jax import _checks
 from asx_jax._compile import Program, is_staging
+from asx_jax._runtime import checks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,18 +49,18 @@ def find_split(rows: Any, shared: Any = None) -> Split | None:
     mesh = next((sharding.mesh for sharding in shardings if sharding is not None), context)
     if mesh.empty:
         return None
-    if mesh is context and not (_checks.is_traced(rows, shared) or is_staging()):
+    if mesh is context and not (checks.is_traced(rows, shared) or is_staging()):
         mesh = jax.sharding.get_mesh()
     # Under jit an Explicit axis tells the truth about the rows, and an Auto axis tells nothing.
     kinds = zip(mesh.axis_names, mesh.axis_types, strict=True)
-    traced = _checks.is_traced(rows, shared)
+    traced = checks.is_traced(rows, shared)
     return Split(mesh, tuple(name for name, kind in kinds if kind == AxisType.Auto or not traced))
 
 
 def _named_sharding(leaf: Any) -> NamedSharding | None:
     if not isinstance(leaf, jax.Array):
         return None
-    sharding = jax.typeof(leaf).sharding if _checks.is_traced(leaf) else leaf.sharding
+    sharding = jax.typeof(leaf).sharding if checks.is_traced(leaf) else leaf.sharding
     return sharding if isinstance(sharding, NamedSharding) and not sharding.mesh.empty else None
 
 
@@ -126,7 +126,7 @@ def to_host(tree: Any) -> Any:
     """Whole NumPy copies of the leaves. Every process that holds a part must call this."""
 
     def fetch(leaf: Any) -> np.ndarray:
-        if _checks.is_readable(leaf):
+        if checks.is_readable(leaf):
             return np.asarray(leaf)
         return multihost_utils.process_allgather(leaf, tiled=True)
 

@@ -9,15 +9,15 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from asx_jax import _checks
-from asx_jax._checks import ArrayLike
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.classifier import class_distances, classify, fit_classifier
 from asx_jax.dictionary._fit import BATCH_SIZE, TOLERANCE
 from asx_jax.dictionary._step import Optimizer
 from asx_jax.model import encode, fit, reconstruct
 from asx_jax.sphere import from_sphere
 
-_checks.import_extra("sklearn", "sklearn")
+checks.import_extra("sklearn", "sklearn")
 
 from sklearn import base, preprocessing  # noqa: E402
 from sklearn.utils import multiclass, validation  # noqa: E402
@@ -100,7 +100,7 @@ class SimplexTransformer(
         """The data (n, d) that codes `X` (n, p) stand for."""
         validation.check_is_fitted(self)
         codes = validation.check_array(X, dtype=_FLOATS)
-        points = _checks.as_points(codes, "X", len(self.components_)) @ self.components_
+        points = checks.as_points(codes, "X", len(self.components_)) @ self.components_
         if self.model_.sphere.kind == "stereographic":
             points = preprocessing.normalize(points)  # out to the sphere, as `decode` does
         return np.array(from_sphere(self.model_.sphere, points), codes.dtype)
@@ -109,7 +109,7 @@ class SimplexTransformer(
         """Minus the mean squared distance from the rows of `X` (n, d) to their reconstructions."""
         X = _as_rows(self, X)
         errors = np.sum((X - np.asarray(reconstruct(self.model_, X))) ** 2, axis=1)
-        weight = _checks.as_sample_weight(sample_weight, len(X), X.dtype)
+        weight = checks.as_sample_weight(sample_weight, len(X), X.dtype)
         return -float(np.average(errors, weights=weight))
 
     def __sklearn_tags__(self) -> Any:
@@ -211,7 +211,7 @@ def _distinct(table: np.ndarray, sample_weight: ArrayLike | None) -> tuple[np.nd
     scikit-learn expects a weight of 2 to act exactly as a repeated row, wherever that stands.
     Random minibatches give that only if both forms of the data become the same array.
     """
-    weight = np.asarray(_checks.as_sample_weight(sample_weight, len(table), np.float64))
+    weight = np.asarray(checks.as_sample_weight(sample_weight, len(table), np.float64))
     _, rows, copies = np.unique(table, axis=0, return_index=True, return_inverse=True)
     totals = np.bincount(copies.ravel(), weight)
     return rows[totals > 0], totals[totals > 0]

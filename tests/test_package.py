@@ -12,6 +12,7 @@ import asx_jax as asx
 
 PACKAGE, PINNED = Path(asx.__file__).parent, Path(__file__).with_name("signatures.txt")
 LAYERS = [
+    "_runtime",
     "sphere",
     "projection",
     "dirichlet",

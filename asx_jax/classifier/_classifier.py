@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from asx_jax import _checks
-from asx_jax._checks import ArrayLike
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.classifier._labels import Label
 from asx_jax.complex import SimplexComplex
 from asx_jax.sphere import SphereMap
@@ -51,5 +51,5 @@ def check_classifier(classifier: Any) -> None:
 def as_data(classifier: Classifier, data: ArrayLike) -> Any:
     """`data` as finite floats (..., d) in the classifier's columns."""
     check_classifier(classifier)
-    data = _checks.by_name(data, classifier.feature_names)
-    return _checks.as_points(data, "data", len(classifier.sphere.center))
+    data = checks.by_name(data, classifier.feature_names)
+    return checks.as_points(data, "data", len(classifier.sphere.center))

@@ -10,9 +10,10 @@ import numpy as np
 import optax
 from jax import lax
 
-from asx_jax import _checks, _rows
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows
 from asx_jax._linalg import divide, dot
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.classifier._classifier import Classifier, as_data
 from asx_jax.classifier._labels import Label, encode_labels
 from asx_jax.classifier._padding import padded_rows
@@ -61,24 +62,24 @@ def fine_tune_classifier(
     Returns:
         The tuned classifier, and each step's minibatch loss (num_steps,).
     """
-    key = _checks.as_key(key)
-    data = _checks.as_matrix(as_data(classifier, data), "data")
+    key = checks.as_key(key)
+    data = checks.as_matrix(as_data(classifier, data), "data")
     if len(classifier.labels) < 2:
         raise ValueError("classifier has one class, so there is nothing to tell apart")
     classes = _class_numbers(labels, len(data), classifier.labels)
     points, _ = to_sphere(classifier.sphere, data)
     dtype = classifier.complexes.bases.dtype
-    weight = _checks.as_sample_weight(sample_weight, len(data), dtype)
+    weight = checks.as_sample_weight(sample_weight, len(data), dtype)
     rows = padded_rows((points, weight, classes), np.arange(len(data)))
-    temperature = _checks.as_scalar(temperature, "temperature", dtype)
+    temperature = checks.as_scalar(temperature, "temperature", dtype)
     bases, losses = _rows.on_whole(
         _descend,
         (key, classifier.complexes, rows, temperature),
         optimizer=None if optimizer is None else as_optimizer(optimizer),
-        batch_size=_checks.as_count(batch_size, "batch_size"),
-        num_steps=_checks.as_count(num_steps, "num_steps"),
+        batch_size=checks.as_count(batch_size, "batch_size"),
+        num_steps=checks.as_count(num_steps, "num_steps"),
     )
-    if _checks.is_readable(bases) and not np.isfinite(np.asarray(bases)).all():
+    if checks.is_readable(bases) and not np.isfinite(np.asarray(bases)).all():
         raise ValueError("optimizer drove the bases to NaN or infinity; lower its rate")
     complexes = dataclasses.replace(classifier.complexes, bases=bases)
     return dataclasses.replace(classifier, complexes=complexes), losses

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _checks, _rows, _sharding
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows, _sharding
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.classifier._classifier import Classifier
 from asx_jax.classifier._labels import Label, encode_labels
 from asx_jax.classifier._padding import padded_columns, padded_rows
@@ -109,24 +110,24 @@ def fit_classifier(
         >>> asx.classify(classifier, [[0.1, 1.2], [2.0, 0.5]]).tolist()
         ['up', 'right']
     """
-    key, feature_names = _checks.as_key(key), _checks.column_names(data)
-    _checks.check_choice(sphere, "sphere", KINDS)
-    data = _checks.as_matrix(data, "data")
-    weight = _checks.as_sample_weight(sample_weight, len(data), data.dtype)
+    key, feature_names = checks.as_key(key), checks.column_names(data)
+    checks.check_choice(sphere, "sphere", KINDS)
+    data = checks.as_matrix(data, "data")
+    weight = checks.as_sample_weight(sample_weight, len(data), data.dtype)
     names, classes = encode_labels(labels, len(data), "row")
-    ensemble_size = _checks.as_count(ensemble_size, "ensemble_size")
+    ensemble_size = checks.as_count(ensemble_size, "ensemble_size")
     scalars = _Scalars(
-        _checks.as_scalar(radius, "radius", data.dtype),
-        _checks.as_scalar(tolerance, "tolerance", data.dtype, allow_zero=True),
+        checks.as_scalar(radius, "radius", data.dtype),
+        checks.as_scalar(tolerance, "tolerance", data.dtype, allow_zero=True),
         *_prune.check_penalties(simplex_penalty, dimension_penalty, data.dtype),
     )
     if max_simplices is not None:
-        max_simplices = _checks.as_count(max_simplices, "max_simplices")
+        max_simplices = checks.as_count(max_simplices, "max_simplices")
     pruning = (max_simplices, simplex_penalty, dimension_penalty)
     if (whole_hull or not prune) and any(option is not None for option in pruning):
         raise ValueError("max_simplices and the penalties need prune=True and whole_hull=False")
 
-    if not _checks.is_traced(data, weight):
+    if not checks.is_traced(data, weight):
         data, weight = _sharding.to_host((data, weight))
     order, sizes = _sort_by_class(classes, weight, names)
     capacity = _capacity(sizes)
@@ -151,7 +152,7 @@ def _sort_by_class(
     classes: np.ndarray, weight: Any, names: tuple[Label, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows that may have weight, class by class, and how many (C,) each class has."""
-    rows = np.arange(len(classes)) if _checks.is_traced(weight) else np.flatnonzero(weight)
+    rows = np.arange(len(classes)) if checks.is_traced(weight) else np.flatnonzero(weight)
     sizes = np.bincount(classes[rows], minlength=len(names))
     if not sizes.all():
         raise ValueError(f"sample_weight is zero for every row of class {names[sizes.argmin()]!r}")
@@ -232,7 +233,7 @@ def _fit_class(
 def _by_class(complexes: SimplexComplex, num_classes: int, width: int) -> SimplexComplex:
     """The jobs' complexes with the leading axes (C, R), and on the host with less padding."""
     kept = None
-    if not _checks.is_traced(complexes):
+    if not checks.is_traced(complexes):
         complexes = _sharding.to_host(complexes)
         if not np.isfinite(complexes.bases).all():
             raise ValueError("optimizer drove the bases to NaN or infinity; lower its rate")

@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _checks
+from asx_jax._runtime import checks
 
 Label = str | int | float | bool
 
 
 def encode_labels(labels: Any, count: int, unit: str) -> tuple[tuple[Label, ...], np.ndarray]:
     """The distinct labels in ascending order, and the class number (count,) of each `unit`."""
-    if _checks.is_traced(labels):
+    if checks.is_traced(labels):
         raise ValueError("labels set shapes, so under jit they must be constants, not arguments")
     # NumPy would turn the list ["a", 1] into strings, and the caller's labels would not come back.
     values = np.array(labels, object) if isinstance(labels, list | tuple) else np.asarray(labels)
@@ -33,12 +33,12 @@ def encode_labels(labels: Any, count: int, unit: str) -> tuple[tuple[Label, ...]
 def decode_labels(labels: tuple[Label, ...], sq_distance: Any, top: int | None) -> Any:
     """The label (...) of the least of `sq_distance` (..., C), or the `top` labels (..., top)."""
     table = np.asarray(labels)
-    xp: Any = jnp if _checks.is_traced(sq_distance) else np
+    xp: Any = jnp if checks.is_traced(sq_distance) else np
     if xp is jnp:
         table = _on_device(table)
     else:
         sq_distance = np.asarray(sq_distance)
-        _checks.check_finite(sq_distance, "the distance to the classes")
+        checks.check_finite(sq_distance, "the distance to the classes")
     if top is None:
         return table[xp.argmin(sq_distance, axis=-1)]
     return table[xp.argsort(sq_distance, axis=-1, stable=True)[..., :top]]
@@ -46,7 +46,7 @@ def decode_labels(labels: tuple[Label, ...], sq_distance: Any, top: int | None) 
 
 def as_top(top: int | None, labels: tuple[Label, ...]) -> int | None:
     """`top` as None or a number of classes."""
-    if top is not None and (top := _checks.as_count(top, "top")) > len(labels):
+    if top is not None and (top := checks.as_count(top, "top")) > len(labels):
         raise ValueError(f"top is {top}, but the classifier has only {len(labels)} classes")
     return top
 

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax import lax
 
-from asx_jax import _checks, _rows
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.classifier._classifier import Classifier, as_data, check_classifier
 from asx_jax.classifier._labels import as_top, decode_labels
 from asx_jax.classifier._padding import padded_columns
@@ -68,10 +69,10 @@ def classify(classifier: Classifier, data: ArrayLike, *, top: int | None = None)
 
 def distances_on_sphere(complexes: SimplexComplex, points: Any) -> ClassDistances:
     """From points (n, d) on the sphere to complexes with the leading axes (C, R)."""
-    bases, points = _checks.same_dtype(_checks.as_float(complexes.bases, "bases"), points)
+    bases, points = checks.same_dtype(checks.as_float(complexes.bases, "bases"), points)
     complexes = dataclasses.replace(complexes, bases=padded_columns(bases))
     points = padded_columns(points)
-    if _checks.is_traced(complexes, points) or not _checks.is_on_host(points):
+    if checks.is_traced(complexes, points) or not checks.is_on_host(points):
         return _rows.map_rows(_in_one_program, complexes, points)
 
     # Taking the complexes in turn prepares each once, and not again for every chunk of rows. It

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _checks, _rows, _sharding
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows, _sharding
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.classifier._classifier import Classifier, check_classifier
 from asx_jax.classifier._fit import fit_classifier
 from asx_jax.classifier._labels import as_top, decode_labels, encode_labels
@@ -62,12 +63,12 @@ def fit_sequence_classifier(
         >>> asx.classify_sequences(classifier, [[4, np.nan, 2, 1, 0], [2, 3]]).tolist()
         ['down', 'up']
     """
-    snippet_length = _checks.as_count(snippet_length, "snippet_length")
+    snippet_length = checks.as_count(snippet_length, "snippet_length")
     rows, real, counts = _cut_all(sequences, snippet_length)
     names, classes = encode_labels(labels, len(counts), "sequence")
     owners = np.repeat(np.arange(len(counts)), counts)
-    weight = _checks.as_sample_weight(sample_weight, len(counts), rows.dtype)
-    weight = (weight if _checks.is_traced(weight) else _sharding.to_host(weight))[owners]
+    weight = checks.as_sample_weight(sample_weight, len(counts), rows.dtype)
+    weight = (weight if checks.is_traced(weight) else _sharding.to_host(weight))[owners]
     row_labels, weight = np.asarray(names)[classes[owners]], weight * real.astype(rows.dtype)
     classifier = fit_classifier(
         key, rows, row_labels, num_bases, sphere, sample_weight=weight, **options
@@ -89,7 +90,7 @@ def sequence_distances(
         mean: "arithmetic" is the paper's. "geometric" gives less say to snippets that are far from
             every class. It adds 0.001 to each distance first, so that no exact match decides alone.
     """
-    _checks.check_choice(mean, "mean", ("arithmetic", "geometric"))
+    checks.check_choice(mean, "mean", ("arithmetic", "geometric"))
     check_classifier(classifier)
     if (length := classifier.snippet_length) is None:
         raise ValueError("classifier was fitted to rows; use fit_sequence_classifier for sequences")
@@ -142,7 +143,7 @@ def _cut_all(sequences: Any, length: int) -> _Snippets:
             f"sequences[{odd[0]}] has frames of {widths[odd[0]]} numbers, "
             f"but sequences[0] has frames of {widths[0]}"
         )
-    xp: Any = jnp if _checks.is_traced(parts) else np
+    xp: Any = jnp if checks.is_traced(parts) else np
     if xp is np:
         parts = [(rows[real], real[real]) for rows, real in parts]
     rows, real = (xp.concatenate(column) for column in zip(*parts, strict=True))
@@ -154,7 +155,7 @@ def _means(
 ) -> ClassDistances:
     """Pool the distances (n, C) of the snippets that are `real` (n,) into sequences (m, C)."""
     owners = np.repeat(np.arange(len(counts)), counts)
-    xp: Any = jnp if _checks.is_traced(distances) else np
+    xp: Any = jnp if checks.is_traced(distances) else np
     if xp is np:
         distances = _sharding.to_host(distances)
 

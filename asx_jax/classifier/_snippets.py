@@ -11,8 +11,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _checks
-from asx_jax._checks import ArrayLike
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 
 
 def snippets(sequence: ArrayLike, length: int = 11) -> Any:
@@ -37,17 +37,17 @@ def snippets(sequence: ArrayLike, length: int = 11) -> Any:
         >>> asx.snippets([0.0, 1.0], 3).tolist()
         [[0.0, 0.5, 1.0]]
     """
-    rows, real = cut(as_frames(sequence, "sequence"), _checks.as_count(length, "length"))
-    return jnp.where(real[:, None], rows, jnp.nan) if _checks.is_traced(rows) else rows[real]
+    rows, real = cut(as_frames(sequence, "sequence"), checks.as_count(length, "length"))
+    return jnp.where(real[:, None], rows, jnp.nan) if checks.is_traced(rows) else rows[real]
 
 
 def as_frames(sequence: ArrayLike, name: str) -> Any:
     """`sequence` as floats of shape (frames, F), with every column known in some frame."""
-    frames = _checks.as_float(sequence, name)
+    frames = checks.as_float(sequence, name)
     if frames.ndim == 0 or 0 in frames.shape:
         raise ValueError(f"{name} must have shape (frames, ...) and some data, not {frames.shape}")
     shape = (len(frames), math.prod(frames.shape[1:]))
-    if _checks.is_traced(frames):
+    if checks.is_traced(frames):
         return frames.reshape(shape)
     frames = np.asarray(frames).reshape(shape)
     if (infinite := np.isinf(frames).any(axis=1)).any():
@@ -60,7 +60,7 @@ def as_frames(sequence: ArrayLike, name: str) -> Any:
 
 def cut(frames: Any, length: int) -> tuple[Any, Any]:
     """The snippets (n, length * F) of `frames` (frames, F), and which of them (n,) are real."""
-    xp = jnp if _checks.is_traced(frames) else np
+    xp = jnp if checks.is_traced(frames) else np
     tracked = ~xp.isnan(frames).all(axis=1)
     first, last = tracked.argmax(), len(frames) - 1 - tracked[::-1].argmax()
     starts = first + xp.arange(max(len(frames) - length + 1, 1))

@@ -9,7 +9,7 @@ import numpy as np
 
 import asx_jax as asx
 from asx_jax._archive import replacing
-from asx_jax._checks import import_extra
+from asx_jax._runtime.checks import import_extra
 from asx_jax.cli._describe import describe, print_facts, reconstruction_error
 from asx_jax.cli._output import check_output
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _checks, _rows, _sharding
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows, _sharding
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.complex._complex import SimplexComplex, trimmed
 from asx_jax.projection import Code, Status, project
 
@@ -37,13 +38,13 @@ def activate(
         >>> complex.dimensions.tolist(), complex.vertices[0].tolist()
         ([1, 0], [0, 1])
     """
-    bases, points = _checks.same_dtype(
-        _checks.as_matrix(bases, "bases"), _checks.as_matrix(points, "points")
+    bases, points = checks.same_dtype(
+        checks.as_matrix(bases, "bases"), checks.as_matrix(points, "points")
     )
-    weight = _checks.as_sample_weight(sample_weight, len(points), points.dtype)
-    radius = _checks.as_scalar(radius, "radius", points.dtype)
+    weight = checks.as_sample_weight(sample_weight, len(points), points.dtype)
+    radius = checks.as_scalar(radius, "radius", points.dtype)
     code = project(bases, points, radius)
-    if _checks.is_traced(code, weight):
+    if checks.is_traced(code, weight):
         return _rows.on_whole(_collect, (code, weight, bases, radius))
     bases, code, weight = _sharding.to_host((bases, code, weight))
     return trimmed(as_complex(radius * bases, *supports(code, weight, len(bases))))

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _checks, _rows, _sharding
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows, _sharding
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 
 
 @jax.tree_util.register_dataclass
@@ -45,8 +46,8 @@ class SimplexComplex:
             >>> SimplexComplex.from_simplices(np.eye(4), [(0, 1, 2), (2, 3)]).dimensions.tolist()
             [2, 1]
         """
-        bases = _checks.as_matrix(bases, "bases")
-        rows = [sorted({_checks.as_count(v, "a vertex", 0) for v in row}) for row in simplices]
+        bases = checks.as_matrix(bases, "bases")
+        rows = [sorted({checks.as_count(v, "a vertex", 0) for v in row}) for row in simplices]
         if not (rows and all(rows)):
             raise ValueError("simplices must hold at least one simplex, and none that is empty")
         sizes = np.array([len(row) for row in rows])
@@ -66,15 +67,15 @@ class SimplexComplex:
 
 def check_complex(complex: Any) -> None:
     """Refuse anything but one well-formed complex."""
-    _checks.check_type(complex, "complex", SimplexComplex, "activate")
+    checks.check_type(complex, "complex", SimplexComplex, "activate")
     vertices, mask = complex.vertices, complex.mask
     if vertices.ndim != 2 or vertices.shape != mask.shape or 0 in mask.shape:
         raise ValueError(
             f"complex.vertices {vertices.shape} and complex.mask {mask.shape} must share a shape "
             "(simplices, slots) that is not empty; map over a stack of complexes with vmap"
         )
-    num_bases = len(_checks.as_matrix(complex.bases, "complex.bases"))
-    if _checks.is_readable(vertices) and _checks.is_readable(mask):
+    num_bases = len(checks.as_matrix(complex.bases, "complex.bases"))
+    if checks.is_readable(vertices) and checks.is_readable(mask):
         used = np.asarray(vertices)[np.asarray(mask, bool)]
         if not used.size:
             raise ValueError("complex has no simplices")
@@ -84,10 +85,10 @@ def check_complex(complex: Any) -> None:
 
 def pad_complex(complex: SimplexComplex, num_simplices: int, num_slots: int) -> SimplexComplex:
     """`complex` cut or padded to a shape. Concrete arrays are handled on the host."""
-    traced = _checks.is_traced(complex.vertices, complex.mask, complex.probability)
+    traced = checks.is_traced(complex.vertices, complex.mask, complex.probability)
 
     def fit(array: Any, fill: Any) -> Any:
-        xp = jnp if traced or _checks.is_traced(array) else np
+        xp = jnp if traced or checks.is_traced(array) else np
         shape = (num_simplices, num_slots)[: array.ndim]
         array = xp.asarray(array)[tuple(map(slice, shape))]
         padding = [(0, want - have) for want, have in zip(shape, array.shape, strict=True)]
@@ -104,7 +105,7 @@ def pad_complex(complex: SimplexComplex, num_simplices: int, num_slots: int) -> 
 
 def bucketed(complex: SimplexComplex) -> SimplexComplex:
     """A concrete complex padded to one of few shapes, so that similar ones share a program."""
-    if _checks.is_traced(complex.vertices, complex.mask):
+    if checks.is_traced(complex.vertices, complex.mask):
         return complex
     num_simplices, num_slots = complex.mask.shape
     return pad_complex(complex, _rows.bucket(num_simplices, 16), _rows.bucket(num_slots, 8))

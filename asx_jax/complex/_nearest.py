@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from asx_jax import _checks, _rows
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.complex._cells import Cells, lower_bounds, make_cells, solve_cell
 from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex
 from asx_jax.projection import Code, Status
@@ -61,9 +62,9 @@ def nearest(complex: SimplexComplex, points: ArrayLike, *, schedule: str = "auto
         (1, [0.25, 0.75], 1.0)
     """
     check_complex(complex)
-    _checks.check_choice(schedule, "schedule", SCHEDULES)
-    bases = _checks.as_float(complex.bases, "complex.bases")
-    bases, points = _checks.same_dtype(bases, _checks.as_points(points, "points", bases.shape[1]))
+    checks.check_choice(schedule, "schedule", SCHEDULES)
+    bases = checks.as_float(complex.bases, "complex.bases")
+    bases, points = checks.same_dtype(bases, checks.as_points(points, "points", bases.shape[1]))
     rows, batch_shape = _rows.flatten_batch(points, 1)
     return _rows.unflatten_batch(Finder(complex, bases, schedule)(rows), batch_shape)
 

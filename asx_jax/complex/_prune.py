@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _checks, _rows, _sharding
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows, _sharding
 from asx_jax._linalg import divide
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.complex._cells import make_cells
 from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex, pad_complex, trimmed
 from asx_jax.complex._greedy import select
@@ -85,22 +86,22 @@ def prune(
         ([[0, 1]], 1, 3)
     """
     check_complex(complex)
-    _checks.check_choice(schedule, "schedule", SCHEDULES)
-    bases = _checks.as_float(complex.bases, "complex.bases")
-    points = _checks.as_points(_checks.as_matrix(points, "points"), "points", bases.shape[1])
-    bases, points = _checks.same_dtype(bases, points)
-    weight = _checks.as_sample_weight(sample_weight, len(points), points.dtype)
+    checks.check_choice(schedule, "schedule", SCHEDULES)
+    bases = checks.as_float(complex.bases, "complex.bases")
+    points = checks.as_points(checks.as_matrix(points, "points"), "points", bases.shape[1])
+    bases, points = checks.same_dtype(bases, points)
+    weight = checks.as_sample_weight(sample_weight, len(points), points.dtype)
     penalties = check_penalties(simplex_penalty, dimension_penalty, points.dtype)
     limit = len(complex.mask)
     if max_simplices is not None:
-        limit = min(limit, _checks.as_count(max_simplices, "max_simplices"))
+        limit = min(limit, checks.as_count(max_simplices, "max_simplices"))
     options = {
-        "max_points": _checks.as_count(max_points, "max_points"),
-        "max_candidates": _checks.as_count(max_candidates, "max_candidates"),
+        "max_points": checks.as_count(max_points, "max_points"),
+        "max_candidates": checks.as_count(max_candidates, "max_candidates"),
         "schedule": schedule,
     }
     complex = dataclasses.replace(complex, bases=bases)
-    if not _checks.is_traced(points, weight):
+    if not checks.is_traced(points, weight):
         size = _rows.bucket(len(points))
         size = min(size, max_points) if len(points) <= max_points else size
         points, weight = (_rows.dealt(x, 1, size) for x in _sharding.to_host((points, weight)))
@@ -113,7 +114,7 @@ def prune(
         np.bool_(whole_curve),
     )
     pruned, curve, count = _rows.on_whole(_prune, arguments, **options)
-    if _checks.is_traced(count):
+    if checks.is_traced(count):
         return pad_complex(pruned, min(limit, max_candidates), complex.mask.shape[1]), curve
     shorten = lambda leaf: np.asarray(leaf)[: int(count)] if leaf.ndim else leaf  # noqa: E731
     return trimmed(pruned), _rows.to_device(jax.tree.map(shorten, curve))
@@ -123,7 +124,7 @@ def check_penalties(simplex_penalty: Any, dimension_penalty: Any, dtype: Any) ->
     """The two lambdas as arrays, each None for its default."""
     given = {"simplex_penalty": simplex_penalty, "dimension_penalty": dimension_penalty}
     return tuple(
-        None if value is None else _checks.as_scalar(value, name, dtype, allow_zero=True)
+        None if value is None else checks.as_scalar(value, name, dtype, allow_zero=True)
         for name, value in given.items()
     )
 

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Sequence
 import jax
 import numpy as np
 
-from asx_jax import _checks, _sharding
+from asx_jax import _sharding
+from asx_jax._runtime import checks
 from asx_jax.complex._complex import SimplexComplex, check_complex
 from asx_jax.projection import project
 
@@ -25,7 +26,7 @@ def simplices(complex: SimplexComplex) -> list[Simplex]:
         [(0, 1), (0, 1, 2), (2, 3)]
     """
     check_complex(complex)
-    if _checks.is_traced(complex.vertices, complex.mask):
+    if checks.is_traced(complex.vertices, complex.mask):
         raise ValueError("the size of the answer depends on complex, so call this outside jit")
     vertices, mask = _sharding.to_host((complex.vertices, complex.mask))
     rows = zip(vertices.tolist(), mask.tolist(), strict=True)
@@ -51,7 +52,7 @@ def faces(complex: SimplexComplex, dimension: int) -> list[Simplex]:
         >>> faces(SimplexComplex.from_simplices(np.eye(4), [(0, 1, 2), (2, 3)]), 1)
         [(0, 1), (0, 2), (1, 2), (2, 3)]
     """
-    return _faces(maximal_simplices(complex), _checks.as_count(dimension, "dimension", 0))
+    return _faces(maximal_simplices(complex), checks.as_count(dimension, "dimension", 0))
 
 
 def boundary_simplices(complex: SimplexComplex) -> list[Simplex]:
@@ -93,9 +94,9 @@ def extreme_vertices(complex: SimplexComplex) -> list[int]:
         [0, 1, 3, 4]
     """
     used = np.array(_vertices(simplices(complex)))
-    if _checks.is_traced(complex.bases):
+    if checks.is_traced(complex.bases):
         raise ValueError("the size of the answer depends on complex, so call this outside jit")
-    bases = _checks.as_float(_sharding.to_host(complex.bases), "complex.bases")[used]
+    bases = checks.as_float(_sharding.to_host(complex.bases), "complex.bases")[used]
     places, place_of = np.unique(bases.astype(np.float64), axis=0, return_inverse=True)
     if len(places) == 1:
         return used.tolist()
@@ -134,7 +135,7 @@ def betti_numbers(complex: SimplexComplex, max_dimension: int = 2) -> tuple[int,
         >>> betti_numbers(SimplexComplex.from_simplices(np.eye(3), [(0, 1), (1, 2), (0, 2)]))
         (1, 1, 0)
     """
-    count = _checks.as_count(max_dimension, "max_dimension", 0) + 1
+    count = checks.as_count(max_dimension, "max_dimension", 0) + 1
     maximal = maximal_simplices(complex)
     chains = [_faces(maximal, dimension) for dimension in range(count + 1)]
     ranks = [0, *(_boundary_rank(upper, lower) for lower, upper in itertools.pairwise(chains))]

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from asx_jax import _checks
+from asx_jax._runtime import checks
 from asx_jax.datasets._files import PathLike, find_files, index_files
 from asx_jax.datasets._motion import Trial, report_dropped, split_frames
 from asx_jax.pose import H36M
@@ -65,7 +65,7 @@ def _read_trial(path: Path, subject: int) -> Trial:
 
 def _read_positions(path: Path) -> np.ndarray:
     """The variable Pose, as (frames, 32, 3)."""
-    cdflib = _checks.import_extra("cdflib", "io")
+    cdflib = checks.import_extra("cdflib", "io")
     try:
         stored = np.asarray(cdflib.CDF(path).varget("Pose"), float)
     except Exception as error:  # on a damaged file cdflib raises whatever its parser runs into

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from asx_jax import _checks
+from asx_jax._runtime import checks
 
 _ROLL_START, _ROLL_END = 1.5 * math.pi, 4.5 * math.pi
 
@@ -33,8 +33,8 @@ def torus(key: jax.Array, n: int, *, tube_radius: float = 0.4) -> jax.Array:
         >>> torus(jax.random.key(0), 20_000).shape
         (20000, 3)
     """
-    radius = _checks.as_scalar(tube_radius, "tube_radius", _checks.float_dtype(float))
-    if not _checks.is_traced(radius) and radius > 1:
+    radius = checks.as_scalar(tube_radius, "tube_radius", checks.float_dtype(float))
+    if not checks.is_traced(radius) and radius > 1:
         raise ValueError(f"tube_radius must be at most 1, the ring's radius, not {tube_radius}")
     return draw(_torus, 3, key, n, radius)
 
@@ -125,7 +125,7 @@ def elbow_arc(key: jax.Array, n: int) -> jax.Array:
 
 def draw(shape: Callable[..., jax.Array], width: int, key: Any, n: Any, *sizes: Any) -> jax.Array:
     """`shape(uniform, *sizes)` for `n` independent draws of `uniform` (width,) from [0, 1)."""
-    return _draw(shape, (_checks.as_count(n, "n", minimum=0), width), _checks.as_key(key), sizes)
+    return _draw(shape, (checks.as_count(n, "n", minimum=0), width), checks.as_key(key), sizes)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from asx_jax import _checks
+from asx_jax._runtime import checks
 from asx_jax.datasets._files import PathLike, find_files, index_files
 
 
@@ -63,7 +63,7 @@ def read_yale_b(folder: PathLike) -> LitFaces:
 
 
 def _read_image(path: Path) -> np.ndarray:
-    pillow = _checks.import_extra("PIL.Image", "io")
+    pillow = checks.import_extra("PIL.Image", "io")
     try:
         with pillow.open(path, formats=["PPM"]) as image:
             mode, pixels = image.mode, np.asarray(image, np.float32)

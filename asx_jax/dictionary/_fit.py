@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _checks, _rows
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows
 from asx_jax._compile import Program
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.dictionary import _step
 from asx_jax.dictionary._draw import Axes, draw_batch, make_pool
 from asx_jax.dictionary._step import Optimizer, TrainState
@@ -103,12 +104,12 @@ def fit_bases(
         >>> sorted(bases.argmax(axis=1).tolist()), bool(info.converged)
         ([0, 1, 2], True)
     """
-    key = _checks.as_key(key)
+    key = checks.as_key(key)
     settings = make_settings(num_bases, optimizer, batch_size, max_steps)
-    points = _checks.as_matrix(points, "points")
-    weight = _checks.as_sample_weight(sample_weight, len(points), points.dtype)
-    radius = _checks.as_scalar(radius, "radius", points.dtype)
-    tolerance = _checks.as_scalar(tolerance, "tolerance", points.dtype, allow_zero=True)
+    points = checks.as_matrix(points, "points")
+    weight = checks.as_sample_weight(sample_weight, len(points), points.dtype)
+    radius = checks.as_scalar(radius, "radius", points.dtype)
+    tolerance = checks.as_scalar(tolerance, "tolerance", points.dtype, allow_zero=True)
     rows = _rows.place_rows(points, weight, key, small=settings.batch_size)
     run = advance(start(key, rows, settings), rows, settings, radius, tolerance, settings.max_steps)
     return _outcome(run)
@@ -118,10 +119,10 @@ def make_settings(
     num_bases: int, optimizer: Optimizer | None, batch_size: int, max_steps: int | None
 ) -> Settings:
     return Settings(
-        _checks.as_count(num_bases, "num_bases"),
+        checks.as_count(num_bases, "num_bases"),
         _step.as_optimizer(optimizer),
-        _checks.as_count(batch_size, "batch_size"),
-        MAX_STEPS if max_steps is None else _checks.as_count(max_steps, "max_steps"),
+        checks.as_count(batch_size, "batch_size"),
+        MAX_STEPS if max_steps is None else checks.as_count(max_steps, "max_steps"),
     )
 
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from asx_jax import _checks, _rows
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows
 from asx_jax._linalg import divide, dot
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.dictionary._block_coordinate import block_coordinate, into_ball
 from asx_jax.dictionary._draw import Axes, best_row, make_pool, seed_bases, without_bad_rows
 from asx_jax.projection import Status, project
@@ -87,9 +88,9 @@ def init(
         optimizer: Any optax transformation; by default `block_coordinate()`.
         sample_weight: Shape (n,).
     """
-    key, num_bases = _checks.as_key(key), _checks.as_count(num_bases, "num_bases")
-    points = _checks.as_matrix(points, "points")
-    weight = _checks.as_sample_weight(sample_weight, len(points), points.dtype)
+    key, num_bases = checks.as_key(key), checks.as_count(num_bases, "num_bases")
+    points = checks.as_matrix(points, "points")
+    weight = checks.as_sample_weight(sample_weight, len(points), points.dtype)
     options = {"num_bases": num_bases, "optimizer": as_optimizer(optimizer)}
     return _rows.reduce_rows(init_on_shard, key, points, weight, **options)
 
@@ -147,15 +148,15 @@ def train_step(
         >>> bool(after.loss < before.loss)
         True
     """
-    _checks.check_type(state, "state", TrainState, "init")
+    checks.check_type(state, "state", TrainState, "init")
     dtype = state.bases.dtype
-    batch = _checks.as_points(_checks.as_matrix(batch, "batch"), "batch", state.bases.shape[1])
-    weight = _checks.as_sample_weight(sample_weight, len(batch), dtype, allow_all_zero=True)
+    batch = checks.as_points(checks.as_matrix(batch, "batch"), "batch", state.bases.shape[1])
+    weight = checks.as_sample_weight(sample_weight, len(batch), dtype, allow_all_zero=True)
     if patience is not None:
-        patience = _checks.as_count(patience, "patience")
+        patience = checks.as_count(patience, "patience")
     return _rows.reduce_rows(
         _step_on_shard,
-        (state, _checks.as_scalar(radius, "radius", dtype)),
+        (state, checks.as_scalar(radius, "radius", dtype)),
         batch if batch.dtype == dtype else batch.astype(dtype),
         weight,
         optimizer=as_optimizer(optimizer),

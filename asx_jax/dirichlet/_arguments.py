@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from asx_jax import _checks
-from asx_jax._checks import ArrayLike
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 
 
 def as_slots(value: ArrayLike, name: str) -> Any:
     """`value` as a float array of shape (..., k)."""
-    array = _checks.as_float(value, name)
+    array = checks.as_float(value, name)
     if array.ndim == 0 or array.shape[-1] == 0:
         raise ValueError(f"{name} must have shape (..., k) with k >= 1, not {array.shape}")
     return array
@@ -43,14 +43,14 @@ def common_shape(**arrays: Any) -> tuple[int, ...]:
 
 def check_concentration(concentration: Any, mask: Any) -> None:
     """Refuse a slot in use that is not finite and positive."""
-    if _checks.is_readable(concentration) and _checks.is_readable(mask):
+    if checks.is_readable(concentration) and checks.is_readable(mask):
         used = np.where(mask, concentration, 1)
         _refuse(~(np.isfinite(used) & (used > 0)), "concentration must be finite and positive")
 
 
 def check_weights(weights: Any, mask: Any) -> None:
     """Refuse a row that is no point of its simplex, even after scaling."""
-    if _checks.is_readable(weights) and _checks.is_readable(mask):
+    if checks.is_readable(weights) and checks.is_readable(mask):
         used = np.where(mask, weights, 0)
         _refuse(~(np.isfinite(used) & (used >= 0)), "weights must be finite and not negative")
         _refuse(mask & ~used.any(axis=-1, keepdims=True), "weights must not all be zero")

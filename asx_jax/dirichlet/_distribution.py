@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from asx_jax import _checks
-from asx_jax._checks import ArrayLike
 from asx_jax._compile import program
 from asx_jax._linalg import divide
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.dirichlet import _arguments
 
 # With 1e-4, draws for real poses are about as close to the faces as the poses themselves.
@@ -37,7 +37,7 @@ def log_density(
         >>> round(float(jnp.exp(log_density([2.0, 2.0], [0.5, 0.5]))), 4)
         1.5
     """
-    concentration, weights = _checks.same_dtype(
+    concentration, weights = checks.same_dtype(
         _arguments.as_slots(concentration, "concentration"), _arguments.as_slots(weights, "weights")
     )
     mask = _arguments.as_mask(mask, concentration.shape[-1])
@@ -100,10 +100,10 @@ def sample(
         >>> [round(mean * 4, 1) for mean in weights.mean(axis=0).tolist()]
         [1.0, 3.0, 0.0]
     """
-    key, concentration = _checks.as_key(key), _arguments.as_slots(concentration, "concentration")
+    key, concentration = checks.as_key(key), _arguments.as_slots(concentration, "concentration")
     mask = _arguments.as_mask(mask, concentration.shape[-1])
     sizes = shape if isinstance(shape, Sequence | np.ndarray) else (shape,)
-    leading = tuple(_checks.as_count(size, "shape", minimum=0) for size in sizes)
+    leading = tuple(checks.as_count(size, "shape", minimum=0) for size in sizes)
     shape = (*leading, *_arguments.common_shape(concentration=concentration, mask=mask))
     _arguments.check_concentration(concentration, mask)
     return program(_sample, shape=shape)(key, concentration, mask)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _checks, _rows, _sharding
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows, _sharding
 from asx_jax._linalg import divide
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.dirichlet import _arguments
 from asx_jax.dirichlet._distribution import is_point, log_weights
 
@@ -54,9 +55,9 @@ def fit(
         raise ValueError(f"weights must have shape (n, k) with n >= 1, not {weights.shape}")
     mask = _arguments.as_mask(mask, weights.shape[1])
     simplex = _as_simplex(simplex, len(weights), mask)
-    share = _checks.as_sample_weight(sample_weight, len(weights), weights.dtype)
+    share = checks.as_sample_weight(sample_weight, len(weights), weights.dtype)
     rows = (weights, simplex, share)
-    if all(map(_checks.is_readable, (mask, *rows))):
+    if all(map(checks.is_readable, (mask, *rows))):
         _arguments.check_weights(weights, np.atleast_2d(mask)[np.asarray(simplex)])
         size = _rows.bucket(len(weights))
         rows = tuple(_rows.dealt(leaf, 1, size) for leaf in _sharding.to_host(rows))  # type: ignore[assignment]
@@ -75,7 +76,7 @@ def _as_simplex(simplex: ArrayLike | None, n: int, mask: Any) -> Any:
         raise ValueError(
             f"simplex must be integers of shape ({n},), not {simplex.dtype} {simplex.shape}"
         )
-    if _checks.is_readable(simplex):
+    if checks.is_readable(simplex):
         known = np.asarray(simplex)
         if known.min() < 0 or known.max() >= len(mask):
             raise ValueError(f"simplex has an index outside the {len(mask)} rows of mask")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from asx_jax import _checks
 from asx_jax._archive import replacing
+from asx_jax._runtime import checks
 from asx_jax.complex import SimplexComplex, _topology
 from asx_jax.model import Model
 from asx_jax.model._data_space import in_data_space
@@ -34,11 +34,11 @@ def to_gudhi(complex: Model | SimplexComplex, max_dimension: int | None = None) 
         >>> to_gudhi(SimplexComplex.from_simplices(np.eye(4), [(0, 1, 2), (2, 3)])).num_simplices()
         9
     """
-    gudhi = _checks.import_extra("gudhi", "gudhi")
+    gudhi = checks.import_extra("gudhi", "gudhi")
     complex = complex.complex if isinstance(complex, Model) else complex
     simplices = _topology.maximal_simplices(complex)
     if max_dimension is not None:
-        max_dimension = _checks.as_count(max_dimension, "max_dimension", 0)
+        max_dimension = checks.as_count(max_dimension, "max_dimension", 0)
         lower = [simplex for simplex in simplices if len(simplex) <= max_dimension]
         simplices = lower + _topology.faces(complex, max_dimension)
     if (size := sum(2 ** len(simplex) for simplex in simplices)) > _MAX_TREE_SIZE:
@@ -60,9 +60,9 @@ def write_mesh(path: str | os.PathLike[str], complex: Model | SimplexComplex) ->
             tetrahedra included; a warning counts the loose points and segments left out.
         complex: A complex, or a model, which is written as its `data_complex`.
     """
-    meshio = _checks.import_extra("meshio", "io")
+    meshio = checks.import_extra("meshio", "io")
     suffix = Path(path).suffix.lower()
-    _checks.check_choice(suffix, "the suffix of path", tuple(_HIGHEST_DIMENSION))
+    checks.check_choice(suffix, "the suffix of path", tuple(_HIGHEST_DIMENSION))
     complex = in_data_space(complex)
     points = np.asarray(complex.bases)
     if points.shape[1] > 3:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from asx_jax import _checks, _rows, _sharding
+from asx_jax import _rows, _sharding
 from asx_jax._archive import PathLike, read_archive, write_archive
+from asx_jax._runtime import checks
 from asx_jax.io._kinds import KINDS, VERSION
 from asx_jax.io._schema import Array, assemble, leaves
 
@@ -39,7 +40,7 @@ def save(path: PathLike, model: Any) -> None:
             "save takes a path and then a Model, a Classifier or a pose prior, "
             f"not {type(model).__name__}"
         )
-    if _checks.is_traced(model):
+    if checks.is_traced(model):
         raise ValueError("save needs the model's values, so it cannot run under jit, vmap or grad")
     try:
         settings, arrays = {}, {}
@@ -92,7 +93,7 @@ def unpack(path: PathLike, header: dict[str, Any], arrays: dict[str, np.ndarray]
 
 
 def _as_computable(array: np.ndarray) -> np.ndarray:
-    return _checks.as_float(array, "array") if array.dtype == np.float64 else array
+    return checks.as_float(array, "array") if array.dtype == np.float64 else array
 
 
 def _plain(value: Any) -> Any:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _checks
 from asx_jax._compile import program
 from asx_jax._linalg import divide, norm
+from asx_jax._runtime import checks
 from asx_jax.complex import SimplexComplex
 from asx_jax.complex._complex import bucketed, check_complex
 from asx_jax.model._model import Model, check_model
@@ -47,7 +47,7 @@ def bucketed_parts(model: Model) -> tuple[SphereMap, SimplexComplex, Any]:
     check_model(model)
     check_complex(model.complex)
     complex, log_length = bucketed(model.complex), (model.log_length_mean, model.log_length_std)
-    xp: Any = jnp if _checks.is_traced(log_length) else np
+    xp: Any = jnp if checks.is_traced(log_length) else np
     spare = len(complex.mask) - len(model.complex.mask)
     return model.sphere, complex, xp.pad(xp.stack(log_length), ((0, 0), (0, spare)))
 

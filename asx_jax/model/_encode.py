@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _checks, _rows
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows
 from asx_jax._linalg import dot
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.complex import nearest
 from asx_jax.complex._complex import bucketed
 from asx_jax.model._data_space import push_out
@@ -49,7 +50,7 @@ def encode(model: Model, data: ArrayLike) -> Encoding:
             Under `jit`, a row that is not finite gets `Status.INVALID`.
     """
     check_model(model)
-    points, length = to_sphere(model.sphere, _checks.by_name(data, model.feature_names))
+    points, length = to_sphere(model.sphere, checks.by_name(data, model.feature_names))
     hit = nearest(model.complex, points)
     return Encoding(hit.simplex, hit.weights, length, hit.sq_distance, hit.status)
 
@@ -61,9 +62,9 @@ def decode(model: Model, encoding: Encoding) -> jax.Array:
     moves it out to the sphere first, since only there is the map undone.
     """
     check_model(model)
-    _checks.check_type(encoding, "encoding", Encoding, "encode")
+    checks.check_type(encoding, "encoding", Encoding, "encode")
     num_simplices, slots = model.complex.mask.shape
-    weights = _checks.as_points(encoding.weights, "encoding.weights", slots)
+    weights = checks.as_points(encoding.weights, "encoding.weights", slots)
     weights, batch_shape = _rows.flatten_batch(weights, 1)
     fields = {name: getattr(encoding, name) for name in ("simplex", "length", "status")}
     for name, field in fields.items():
@@ -72,7 +73,7 @@ def decode(model: Model, encoding: Encoding) -> jax.Array:
                 f"encoding.{name} must have shape {batch_shape}, not {np.shape(field)}"
             )
     simplex, length, status = (_rows.flatten_batch(field, 0)[0] for field in fields.values())
-    if _checks.is_readable(simplex):
+    if checks.is_readable(simplex):
         known = np.asarray(simplex)
         if ((known < 0) | (known >= num_simplices)).any():
             raise ValueError(f"encoding.simplex has an index outside the {num_simplices} simplices")

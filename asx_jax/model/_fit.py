@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from asx_jax import _checks, _rows, _sharding
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows, _sharding
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.complex._prune import check_penalties
 from asx_jax.dictionary import _fit as training
 from asx_jax.dictionary._step import Optimizer
@@ -86,12 +87,12 @@ def fit(
     Raises:
         ValueError: If the data has no rows, no variety, or a row that is not finite.
     """
-    key = _checks.as_key(key)
-    _checks.check_choice(sphere, "sphere", KINDS)
+    key = checks.as_key(key)
+    checks.check_choice(sphere, "sphere", KINDS)
     settings = training.make_settings(num_bases, optimizer, batch_size, max_steps)
-    radius = float(_checks.as_scalar(radius, "radius", float))
-    tolerance = float(_checks.as_scalar(tolerance, "tolerance", float, allow_zero=True))
-    max_rows = None if max_rows is None else _checks.as_count(max_rows, "max_rows")
+    radius = float(checks.as_scalar(radius, "radius", float))
+    tolerance = float(checks.as_scalar(tolerance, "tolerance", float, allow_zero=True))
+    max_rows = None if max_rows is None else checks.as_count(max_rows, "max_rows")
     pruning = _pruning_options(prune, max_simplices, simplex_penalty, dimension_penalty)
     source, team = Source(data, sample_weight), Team(data)
     bars = Progress(progress if team.rank == 0 else False)
@@ -154,7 +155,7 @@ def _pruning_options(
     if given and not prune:
         raise ValueError(f"{given[0]} is an option of pruning, but prune is False")
     if max_simplices is not None:
-        _checks.as_count(max_simplices, "max_simplices")
+        checks.as_count(max_simplices, "max_simplices")
     return options if prune else None
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from asx_jax import _checks
+from asx_jax._runtime import checks
 from asx_jax.complex import SimplexComplex
 from asx_jax.sphere import SphereMap
 
@@ -34,4 +34,4 @@ class Model:
 
 
 def check_model(model: Any) -> None:
-    _checks.check_type(model, "model", Model, "fit")
+    checks.check_type(model, "model", Model, "fit")

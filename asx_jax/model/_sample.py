@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _checks, _rows
+from asx_jax import _rows
 from asx_jax._linalg import divide, dot, norm
+from asx_jax._runtime import checks
 from asx_jax.dirichlet._arguments import check_concentration
 from asx_jax.dirichlet._distribution import draw_weights
 from asx_jax.model._data_space import bucketed_parts, push_out
@@ -39,7 +40,7 @@ def sample(key: jax.Array, model: Model, n: int) -> jax.Array:
     Returns:
         Data of shape (n, d), with the model's columns.
     """
-    key, n = _checks.as_key(key), _checks.as_count(n, "n", minimum=0)
+    key, n = checks.as_key(key), checks.as_count(n, "n", minimum=0)
     shared = (key, *bucketed_parts(model))
     check_concentration(model.complex.concentration, model.complex.mask)
     _check_probability(model.complex.probability)
@@ -47,7 +48,7 @@ def sample(key: jax.Array, model: Model, n: int) -> jax.Array:
 
 
 def _check_probability(probability: jax.Array) -> None:
-    if _checks.is_readable(probability):
+    if checks.is_readable(probability):
         known = np.asarray(probability)
         if not (known.min() >= 0 and 0 < known.sum() < np.inf):
             raise ValueError("complex.probability must be finite, not negative, and not all zero")

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from asx_jax import _checks, _sharding
+from asx_jax import _sharding
+from asx_jax._runtime import checks
 
 _CHUNK_ROWS = 16384
 _CHUNK_FLOATS = 2**22
@@ -21,7 +22,7 @@ class Source:
     """
 
     def __init__(self, data: Any, sample_weight: Any = None) -> None:
-        if not isinstance(data, Iterator) and _checks.is_traced(data, sample_weight):
+        if not isinstance(data, Iterator) and checks.is_traced(data, sample_weight):
             raise ValueError(
                 "fit sizes its result by the data, so it cannot run under jit, vmap or grad; "
                 "fit_bases, activate and prune can"
@@ -34,12 +35,12 @@ class Source:
         if sample_weight is not None:
             if isinstance(sample_weight, jax.Array):
                 sample_weight = _sharding.to_host(sample_weight)
-            sample_weight = _checks.as_float(sample_weight, "sample_weight")
+            sample_weight = checks.as_float(sample_weight, "sample_weight")
             if sample_weight.ndim != 1:
                 raise ValueError(
                     f"sample_weight must have shape (rows,), not {sample_weight.shape}"
                 )
-            _checks.as_sample_weight(sample_weight, len(sample_weight), sample_weight.dtype)
+            checks.as_sample_weight(sample_weight, len(sample_weight), sample_weight.dtype)
         if isinstance(data, jax.Array):
             data, sample_weight = _own_rows(data, sample_weight)
         self._data, self._weight = data, sample_weight
@@ -49,7 +50,7 @@ class Source:
     def __iter__(self) -> Iterator[Chunk]:
         count = 0
         for rows in _rechunked(self._checked_batches()):
-            _checks.check_finite(rows, "data", count)
+            checks.check_finite(rows, "data", count)
             weight = np.ones(len(rows)) if self._weight is None else self._weight[count:]
             count += len(rows)
             if len(weight) >= len(rows):
@@ -66,8 +67,8 @@ class Source:
         first = None
         for batch in self._batches():
             if first is None and self.feature_names is None:
-                self.feature_names = _checks.column_names(batch)
-            rows = np.asarray(_checks.as_float(_checks.by_name(batch, self.feature_names), "data"))
+                self.feature_names = checks.column_names(batch)
+            rows = np.asarray(checks.as_float(checks.by_name(batch, self.feature_names), "data"))
             if rows.ndim != 2 or rows.shape[1] == 0:
                 raise ValueError(f"data must have shape (rows, columns), not {rows.shape}")
             first = rows[:0] if first is None else first
@@ -114,7 +115,7 @@ def _rechunked(batches: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
 
 def _own_rows(data: jax.Array, weight: np.ndarray | None) -> tuple[Any, np.ndarray | None]:
     """The rows of an array that this process holds, and their weights."""
-    if _checks.is_readable(data):
+    if checks.is_readable(data):
         return np.asarray(data), weight
     shards = sorted(data.addressable_shards, key=lambda shard: shard.index[0].start or 0)
     shards = [shard for shard in shards if shard.replica_id == 0]

@@ -9,7 +9,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from asx_jax import _checks, _rows, _sharding
+from asx_jax import _rows, _sharding
+from asx_jax._runtime import checks
 
 _AXIS = "rows"
 
@@ -19,7 +20,7 @@ class Team:
 
     def __init__(self, data: Any) -> None:
         devices: Any = ()
-        if isinstance(data, jax.Array) and not _checks.is_traced(data):
+        if isinstance(data, jax.Array) and not checks.is_traced(data):
             sharding = data.sharding
             devices = sharding.mesh.devices.flat if hasattr(sharding, "mesh") else data.devices()
         if len(devices) < 2 and not jax.sharding.get_abstract_mesh().empty:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from asx_jax import _checks
+from asx_jax._runtime import checks
 
 Axes = Any
 """Matplotlib's `Axes`, or its `Axes3D`."""
@@ -11,9 +11,9 @@ Axes = Any
 def get_axes(ax: Axes | None, dimensions: int = 2) -> Axes:
     """`ax` if it has as many dimensions, or for None those of a new figure."""
     if ax is None:
-        figure = _checks.import_extra("matplotlib.pyplot", "plot").figure(layout="constrained")
+        figure = checks.import_extra("matplotlib.pyplot", "plot").figure(layout="constrained")
         return figure.add_subplot(projection="3d" if dimensions == 3 else None)
-    if not isinstance(ax, _checks.import_extra("matplotlib.axes", "plot").Axes):
+    if not isinstance(ax, checks.import_extra("matplotlib.axes", "plot").Axes):
         raise ValueError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
     if (ax.name == "3d") != (dimensions == 3):
         made = "with" if dimensions == 3 else "without"

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from asx_jax import _checks
-from asx_jax._checks import ArrayLike
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.complex import SimplexComplex, _topology
 from asx_jax.model import Model
 from asx_jax.model._data_space import in_data_space
@@ -49,7 +49,7 @@ def complex(
         )
     points = np.empty((0, width))
     if data is not None:
-        points = np.asarray(_checks.as_points(_checks.by_name(data, names), "data", width))
+        points = np.asarray(checks.as_points(checks.by_name(data, names), "data", width))
         points = points.reshape(-1, width)[:: max(1, -(-points.size // width // _MAX_POINTS))]
     ax = get_axes(ax, width)
     if len(points):
@@ -80,7 +80,7 @@ class _Layers:
     ) -> None:
         if not triangles:
             return
-        to_rgba = _checks.import_extra("matplotlib.colors", "plot").to_rgba
+        to_rgba = checks.import_extra("matplotlib.colors", "plot").to_rgba
         corners = self._bases[np.array(triangles)]
         edges = np.array([to_rgba(mark if t in marked else color) for t in triangles])
         tint = 0.2 + 0.5 * _shadow(corners)[:, None] if self._solid else 1.0
@@ -88,10 +88,10 @@ class _Layers:
         fills[:, 3] = 0.85 if self._solid else 0.25
         style = {"facecolors": fills, "edgecolors": edges, "linewidths": 0.6, "zorder": 1}
         if self._solid:
-            art3d = _checks.import_extra("mpl_toolkits.mplot3d.art3d", "plot")
+            art3d = checks.import_extra("mpl_toolkits.mplot3d.art3d", "plot")
             self._ax.add_collection3d(art3d.Poly3DCollection(corners, **style))
         else:
-            collections = _checks.import_extra("matplotlib.collections", "plot")
+            collections = checks.import_extra("matplotlib.collections", "plot")
             self._ax.add_collection(collections.PolyCollection(corners, **style))
 
     def low_simplices(self, simplices: list[_topology.Simplex], **style: Any) -> None:

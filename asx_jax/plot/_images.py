@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from asx_jax import _checks
-from asx_jax._checks import ArrayLike
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.complex import SimplexComplex
 from asx_jax.model import Model
 from asx_jax.model._data_space import in_data_space
@@ -36,14 +36,14 @@ def bases(
     """
     if isinstance(bases, Model | SimplexComplex):
         bases = in_data_space(bases).bases
-    rows = np.asarray(_checks.as_matrix(bases, "bases"))
+    rows = np.asarray(checks.as_matrix(bases, "bases"))
     if np.shape(shape) != (2,) or math.prod(shape) != rows.shape[1]:
         raise ValueError(
             f"shape must be a height and a width whose product is {rows.shape[1]}, not {shape}"
         )
-    height, width = (_checks.as_count(size, "shape") for size in shape)
+    height, width = (checks.as_count(size, "shape") for size in shape)
     columns = math.isqrt(len(rows) - 1) + 1 if columns is None else columns
-    columns = _checks.as_count(columns, "columns")
+    columns = checks.as_count(columns, "columns")
     gap = max(1, max(height, width) // 16)
     padding = ((0, -len(rows) % columns), (0, gap), (0, gap))
     tiles = np.pad(rows.reshape(-1, height, width), padding, constant_values=np.nan)

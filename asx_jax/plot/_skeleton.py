@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from asx_jax import _checks
-from asx_jax._checks import ArrayLike
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.plot._axes import Axes, get_axes
 from asx_jax.pose import H36M, Skeleton
 
@@ -33,8 +33,8 @@ def skeleton(
     """
     if not isinstance(skeleton, Skeleton):
         raise ValueError(f"skeleton must be a Skeleton, not {type(skeleton).__name__}")
-    _checks.check_choice(up, "up", ("x", "y", "z"))
-    poses, joints = np.asarray(_checks.as_float(poses, "poses")), len(skeleton.names)
+    checks.check_choice(up, "up", ("x", "y", "z"))
+    poses, joints = np.asarray(checks.as_float(poses, "poses")), len(skeleton.names)
     if poses.shape[-2:] not in ((joints, 2), (joints, 3)):
         raise ValueError(f"poses must have shape (..., {joints}, 2 or 3), not {poses.shape}")
     width = poses.shape[-1]

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _checks, _rows
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.pose._skeleton import Skeleton
 
 Batched = dict[str, tuple[Any, int]]
@@ -17,7 +18,7 @@ Batched = dict[str, tuple[Any, int]]
 
 def as_shaped(value: ArrayLike, name: str, tail: tuple[int | str, ...]) -> Any:
     """`value` as a float array of shape (..., *tail). A string in `tail` allows any length."""
-    array = _checks.as_float(value, name)
+    array = checks.as_float(value, name)
     lengths = zip(array.shape[::-1], tail[::-1], strict=False)
     if array.ndim < len(tail) or any(isinstance(want, int) and n != want for n, want in lengths):
         wanted = ", ".join(map(str, ("...", *tail)))
@@ -28,7 +29,7 @@ def as_shaped(value: ArrayLike, name: str, tail: tuple[int | str, ...]) -> Any:
 def as_poses(value: ArrayLike, name: str, skeleton: Skeleton | None = None) -> Any:
     """`value` as a finite float array of shape (..., J, 3)."""
     poses = as_shaped(value, name, ("J" if skeleton is None else len(skeleton.names), 3))
-    _checks.check_finite(poses, name)
+    checks.check_finite(poses, name)
     return poses
 
 
@@ -46,7 +47,7 @@ def as_rows(array: Any, ndim: int, batch: tuple[int, ...]) -> Any:
     """`array`, broadcast to `batch` and flattened to one leading axis, which `ndim` axes follow."""
     shape = batch + array.shape[array.ndim - ndim :]
     if array.shape != shape:
-        on_host = not _checks.is_traced(array) and _checks.is_on_host(array)
+        on_host = not checks.is_traced(array) and checks.is_on_host(array)
         array = np.broadcast_to(array, shape) if on_host else jnp.broadcast_to(array, shape)
     return _rows.flatten_batch(array, ndim)[0]
 

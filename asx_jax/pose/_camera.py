@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from asx_jax import _checks
-from asx_jax._checks import ArrayLike
 from asx_jax._linalg import einsum
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.pose._batch import as_poses, as_shaped, map_batch
 
 
@@ -33,7 +33,7 @@ def weak_perspective(
     given = {"azimuth": azimuth, "elevation": elevation, "roll": roll, "scale": scale}
     arrays = _as_floats(given)
     for name, array in arrays.items():
-        _checks.check_finite(array[..., None], name)
+        checks.check_finite(array[..., None], name)
     return map_batch(from_angles, {name: (array, 0) for name, array in arrays.items()})
 
 
@@ -66,11 +66,9 @@ def to_image(
         [[12.0, 14.0]]
     """
     poses, camera = as_poses(poses, "poses"), as_shaped(camera, "camera", (2, 3))
-    _checks.check_finite(camera, "camera")
-    poses, camera = _checks.same_dtype(poses, camera)
-    translation = _checks.as_points(
-        (0, 0) if translation is None else translation, "translation", 2
-    )
+    checks.check_finite(camera, "camera")
+    poses, camera = checks.same_dtype(poses, camera)
+    translation = checks.as_points((0, 0) if translation is None else translation, "translation", 2)
     translation = translation.astype(poses.dtype)
     arguments = {"poses": (poses, 2), "camera": (camera, 2), "translation": (translation, 1)}
     return map_batch(_to_image, arguments)
@@ -82,7 +80,7 @@ def _to_image(poses: jax.Array, camera: jax.Array, translation: jax.Array) -> ja
 
 def _as_floats(values: dict[str, ArrayLike]) -> dict[str, jax.Array]:
     """The values in one dtype. A Python number follows the arrays, if there are any."""
-    arrays = {name: _checks.as_float(value, name) for name, value in values.items()}
+    arrays = {name: checks.as_float(value, name) for name, value in values.items()}
     typed = [arrays[name] for name, value in values.items() if type(value) not in (int, float)]
-    dtype = _checks.same_dtype(*(typed or arrays.values()))[0].dtype
+    dtype = checks.same_dtype(*(typed or arrays.values()))[0].dtype
     return {name: array.astype(dtype) for name, array in arrays.items()}

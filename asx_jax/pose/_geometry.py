@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _checks
-from asx_jax._checks import ArrayLike
 from asx_jax._linalg import divide, dot, norm
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.pose._batch import as_poses, map_batch
 from asx_jax.pose._skeleton import H36M, Skeleton
 
@@ -61,7 +61,7 @@ def face_forward(
         >>> face_forward([[5, 0, 0], [5, 0, 1], [5, 0, -1]], hips)[:, 0].tolist()
         [0.0, 1.0, -1.0]
     """
-    _checks.check_choice(up, "up", ("x", "y", "z"))
+    checks.check_choice(up, "up", ("x", "y", "z"))
     left, right = map(skeleton.index, hips)
     joints = (skeleton.root, left, right)
     poses = as_poses(poses, "poses", skeleton)
@@ -159,7 +159,7 @@ def mean_joint_error(
         >>> float(mean_joint_error(2 * truth, truth, procrustes=True)) < 1e-6
         True
     """
-    estimate, truth = _checks.same_dtype(as_poses(estimate, "estimate"), as_poses(truth, "truth"))
+    estimate, truth = checks.same_dtype(as_poses(estimate, "estimate"), as_poses(truth, "truth"))
     if estimate.shape[-2] != truth.shape[-2]:
         raise ValueError(
             f"estimate has {estimate.shape[-2]} joints, but truth has {truth.shape[-2]}"

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _checks, _rows, _sharding
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows, _sharding
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.pose import _posterior, _simplex
 from asx_jax.pose._batch import Batched, as_rows, batch_shape
 from asx_jax.pose._calibrate import calibrate
@@ -87,8 +88,8 @@ def lift(
         ValueError: For a wrong shape, or, outside `jit`, for infinity, a camera with NaN, or a
             negative confidence or noise. Under `jit` such a row gets `Status.INVALID`.
     """
-    _checks.check_choice(method, "method", tuple(_METHODS))
-    num_starts = _checks.as_count(num_starts, "num_starts")
+    checks.check_choice(method, "method", tuple(_METHODS))
+    num_starts = checks.as_count(num_starts, "num_starts")
     arguments = as_arguments(prior, points2d, camera, confidence, noise)
     batch, common, rows = _divided(arguments)
     if camera is None or robust:
@@ -100,7 +101,7 @@ def lift(
         lifted = _map_own(_lifter, prior, common, rows, method=method)
     else:
         points = rows["points2d"]
-        complete = _checks.is_readable(points) and not np.isnan(np.asarray(points)).any()
+        complete = checks.is_readable(points) and not np.isnan(np.asarray(points)).any()
         lifted = _rows.map_rows(_lift_rows, (prior, common), rows, method=method, complete=complete)
     return _rows.unflatten_batch(lifted, batch)
 
@@ -166,7 +167,7 @@ def sample(
     Returns:
         Poses of shape (..., n, J, 3). Under `jit`, those of a row that is not valid are NaN.
     """
-    key, n = _checks.as_key(key), _checks.as_count(n, "n")
+    key, n = checks.as_key(key), checks.as_count(n, "n")
     if camera is None:
         raise ValueError("sample needs a camera; pass lift(prior, points2d).camera")
     batch, common, rows = _divided(as_arguments(prior, points2d, camera, confidence, noise))
@@ -189,9 +190,9 @@ def _divided(arguments: Batched) -> tuple[tuple[int, ...], Arrays, Arrays]:
 def _is_on_host(prior: Prior, common: Arrays, rows: Arrays) -> bool:
     """Whether the call is concrete and on one CPU device, so that NumPy can sort its rows."""
     leaves = jax.tree.leaves((prior, common, rows, jax.device_put(np.False_)))
-    if _checks.is_traced(leaves) or _sharding.find_split(rows, (prior, common)) is not None:
+    if checks.is_traced(leaves) or _sharding.find_split(rows, (prior, common)) is not None:
         return False
-    return all(map(_checks.is_on_host, leaves))
+    return all(map(checks.is_on_host, leaves))
 
 
 def _staged(prior: Prior, given: Arrays) -> Prior:

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from asx_jax import _checks, _rows, _sharding
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows, _sharding
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.model import Model, encode, fit
 from asx_jax.pose._batch import as_poses
 
@@ -95,10 +96,10 @@ def fit_prior(
         max_simplices: The most simplices that pruning keeps. The time of `lift` grows with them.
         options: Further keywords of `asx.fit`, such as `radius` or `sample_weight`.
     """
-    _checks.check_choice(sphere, "sphere", ("center", "normalize"))
-    smoothing = float(_checks.as_scalar(smoothing, "smoothing", float, allow_zero=True))
-    temperature = float(_checks.as_scalar(temperature, "temperature", float))
-    if _checks.is_traced(key, poses):
+    checks.check_choice(sphere, "sphere", ("center", "normalize"))
+    smoothing = float(checks.as_scalar(smoothing, "smoothing", float, allow_zero=True))
+    temperature = float(checks.as_scalar(temperature, "temperature", float))
+    if checks.is_traced(key, poses):
         raise ValueError("the poses set a prior's shape, so call fit_prior outside jit and vmap")
     poses = as_poses(poses, "poses")
     if poses.ndim != 3 or len(poses) < 2 or poses.shape[1] < 2:
@@ -106,7 +107,7 @@ def fit_prior(
     data = poses.reshape(len(poses), -1)
     max_simplices = max_simplices if options.get("prune", True) else None
     model = fit(key, data, num_bases, sphere, max_simplices=max_simplices, **options)
-    weight = _checks.as_sample_weight(options.get("sample_weight"), len(data), np.float64)
+    weight = checks.as_sample_weight(options.get("sample_weight"), len(data), np.float64)
     on_host = _sharding.to_host((model, data, weight, encode(model, data)))
     fields = (*_statistics(smoothing, *on_host), temperature)
     return Prior(model, *_rows.to_device([np.asarray(x, data.dtype) for x in fields]))
@@ -179,6 +180,6 @@ def check_prior(prior: Any) -> None:
         if np.shape(value) != shape:
             raise ValueError(f"prior.{name} must have shape {shape}, not {np.shape(value)}")
         if shape:
-            _checks.check_finite(value, f"prior.{name}")
+            checks.check_finite(value, f"prior.{name}")
         else:
-            _checks.as_scalar(value, f"prior.{name}", float)
+            checks.as_scalar(value, f"prior.{name}", float)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _checks
-from asx_jax._checks import ArrayLike
 from asx_jax._linalg import divide, dot, norm
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.pose._batch import Batched, as_shaped
 from asx_jax.pose._prior import Prior, check_prior
 from asx_jax.projection import Status
@@ -102,7 +102,7 @@ def as_arguments(
         arguments["noise"] = as_shaped(noise, "noise", ()), 0
     for name, (array, ndim) in arguments.items():
         arguments[name] = array if array.dtype == dtype else array.astype(dtype), ndim
-        if _checks.is_readable(array):
+        if checks.is_readable(array):
             _check_values(name, np.asarray(arguments[name][0]), ndim)
     return arguments
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _checks, _rows
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows
 from asx_jax._linalg import dot
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 from asx_jax.projection import _wolfe
 from asx_jax.projection._code import Code, Status
 from asx_jax.projection._derivative import with_implicit_derivative
@@ -71,15 +72,15 @@ def project(
         >>> code.indices[:2].tolist(), code.weights.tolist(), float(code.sq_distance)
         ([0, 1], [0.75, 0.25, 0.0], 0.125)
     """
-    bases = _checks.as_matrix(bases, "bases")
-    points = _checks.as_points(points, "points", bases.shape[1])
-    bases, points = _checks.same_dtype(bases, points)
-    radius = _checks.as_scalar(radius, "radius", points.dtype)
-    _checks.check_choice(schedule, "schedule", SCHEDULES)
+    bases = checks.as_matrix(bases, "bases")
+    points = checks.as_points(points, "points", bases.shape[1])
+    bases, points = checks.same_dtype(bases, points)
+    radius = checks.as_scalar(radius, "radius", points.dtype)
+    checks.check_choice(schedule, "schedule", SCHEDULES)
     if max_support is not None:
-        max_support = _checks.as_count(max_support, "max_support")
+        max_support = checks.as_count(max_support, "max_support")
     if max_steps is not None:
-        max_steps = _checks.as_count(max_steps, "max_steps", minimum=0)
+        max_steps = checks.as_count(max_steps, "max_steps", minimum=0)
     limits = make_limits(len(bases), bases.shape[1], max_support, max_steps)
     start = None if warm_start is None else _as_start(warm_start, points, len(bases))
     rows, batch_shape = _rows.flatten_batch(points, 1)
@@ -102,15 +103,15 @@ def make_limits(
 
 
 def _as_start(code: Code, points: Any, num_bases: int) -> Start:
-    _checks.check_type(code, "warm_start", Code, "project")
-    weights = _checks.as_float(code.weights, "warm_start.weights").astype(points.dtype)
+    checks.check_type(code, "warm_start", Code, "project")
+    weights = checks.as_float(code.weights, "warm_start.weights").astype(points.dtype)
     indices = code.indices if isinstance(code.indices, jax.Array) else np.asarray(code.indices)
     if indices.shape != weights.shape or indices.shape[:-1] != points.shape[:-1]:
         raise ValueError(
             f"warm_start has indices {indices.shape} and weights {weights.shape}, "
             f"which do not match points {points.shape}"
         )
-    if _checks.is_readable(indices) and indices.size:
+    if checks.is_readable(indices) and indices.size:
         lowest, highest = np.min(np.asarray(indices)), np.max(np.asarray(indices))
         if lowest < 0 or highest >= num_bases:
             raise ValueError(f"warm_start has indices outside the {num_bases} bases")

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _checks, _rows
-from asx_jax._checks import ArrayLike
+from asx_jax import _rows
 from asx_jax._compile import Program
 from asx_jax._linalg import divide, norm
+from asx_jax._runtime import checks
+from asx_jax._runtime.checks import ArrayLike
 
 KINDS = ("center", "normalize", "stereographic")
 
@@ -50,10 +51,10 @@ def fit_sphere(
         >>> points.tolist(), float(length), from_sphere(sphere, points, length).tolist()
         ([0.0, 1.0], 2.0, [4.0, 7.0])
     """
-    _checks.check_choice(kind, "kind", KINDS)
-    data = _checks.as_matrix(data, "data")
-    weight = _checks.as_sample_weight(sample_weight, len(data), data.dtype)
-    if _checks.is_traced(data, weight) or not _checks.is_on_host(data):
+    checks.check_choice(kind, "kind", KINDS)
+    data = checks.as_matrix(data, "data")
+    weight = checks.as_sample_weight(sample_weight, len(data), data.dtype)
+    if checks.is_traced(data, weight) or not checks.is_on_host(data):
         mean, spread = _moments(data, weight)
         return from_moments(kind, mean, spread, data.dtype)
     rows, weight = np.asarray(data, np.float64), np.asarray(weight, np.float64)
@@ -95,8 +96,8 @@ def to_sphere(sphere: SphereMap, data: ArrayLike) -> tuple[jax.Array, jax.Array]
         The points, of shape (..., d), or (..., d + 1) for "stereographic"; and the lengths (...,)
         that were divided out, which are 1 for "stereographic".
     """
-    _checks.check_type(sphere, "sphere", SphereMap, "fit_sphere")
-    data = _checks.as_points(data, "data", len(sphere.center))
+    checks.check_type(sphere, "sphere", SphereMap, "fit_sphere")
+    data = checks.as_points(data, "data", len(sphere.center))
     rows, batch_shape = _rows.flatten_batch(data, 1)
     return _rows.unflatten_batch(_rows.map_rows(lift_rows, sphere, rows), batch_shape)
 
@@ -137,19 +138,19 @@ def from_sphere(sphere: SphereMap, points: ArrayLike, length: ArrayLike = 1.0) -
     Returns:
         Data of shape (..., d).
     """
-    _checks.check_type(sphere, "sphere", SphereMap, "fit_sphere")
+    checks.check_type(sphere, "sphere", SphereMap, "fit_sphere")
     width = len(sphere.center) + (sphere.kind == "stereographic")
-    points = _checks.as_points(points, "points", width)
-    length = _checks.as_float(length, "length").astype(points.dtype)
+    points = checks.as_points(points, "points", width)
+    length = checks.as_float(length, "length").astype(points.dtype)
     rows, batch_shape = _rows.flatten_batch(points, 1)
     if length.shape not in ((), batch_shape):
         raise ValueError(f"length must have shape () or {batch_shape}, not {length.shape}")
     if length.shape != batch_shape:
-        xp = jnp if _checks.is_traced(length) else np
+        xp = jnp if checks.is_traced(length) else np
         length = xp.broadcast_to(length, batch_shape)
     length = _rows.flatten_batch(length, 0)[0]
-    if _checks.is_readable(length):
-        _checks.check_finite(np.asarray(length)[:, None], "length")
+    if checks.is_readable(length):
+        checks.check_finite(np.asarray(length)[:, None], "length")
     return _rows.unflatten_batch(_rows.map_rows(lower_rows, sphere, (rows, length)), batch_shape)
 
 

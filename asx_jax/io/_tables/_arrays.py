@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from asx_jax._archive import DAMAGE, array_layout
-from asx_jax._checks import import_extra
+from asx_jax._runtime.checks import import_extra
 from asx_jax.io._memory import check_memory
 from asx_jax.io._tables._cells import to_text
 from asx_jax.io._tables._table import Layout, Table, listed, note, quoted

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from asx_jax._checks import import_extra
+from asx_jax._runtime.checks import import_extra
 from asx_jax.io._memory import check_memory, format_size
 from asx_jax.io._tables._cells import is_number, to_number
 from asx_jax.io._tables._grid import column_names, note_passed_over, rest_of_table, table_in_grid

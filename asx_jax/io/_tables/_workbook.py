@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from asx_jax._checks import import_extra
+from asx_jax._runtime.checks import import_extra
 from asx_jax.io._memory import check_memory, format_size
 from asx_jax.io._tables._cells import is_number
 from asx_jax.io._tables._grid import table_in_grid

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from asx_jax._archive import replacing
-from asx_jax._checks import import_extra
+from asx_jax._runtime.checks import import_extra
 
 Batch = Sequence[np.ndarray]
 """One array of shape (m,) for each column."""

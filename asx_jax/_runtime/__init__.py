@@ -1,0 +1,1 @@
+"""The one boundary between the host and JAX."""
