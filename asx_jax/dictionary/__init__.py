@@ -1,15 +1,21 @@
-"""Learning the bases: the start, the optax update, the training step and the loop."""
+"""Dictionary learning: the start, the optax update, the training step and the loop."""
 
-from asx_jax.dictionary._block_coordinate import block_coordinate
-from asx_jax.dictionary._fit import FitInfo, fit_bases
-from asx_jax.dictionary._step import StepInfo, TrainState, init, train_step
-
-__all__ = [
-    "FitInfo",
-    "StepInfo",
-    "TrainState",
-    "block_coordinate",
-    "fit_bases",
-    "init",
-    "train_step",
-]
+from asx_jax.dictionary._block_coordinate import block_coordinate as block_coordinate
+from asx_jax.dictionary._draw import draw_batch as draw_batch
+from asx_jax.dictionary._draw import make_pool as make_pool
+from asx_jax.dictionary._draw import without_bad_rows as without_bad_rows
+from asx_jax.dictionary._fit import BATCH_SIZE as BATCH_SIZE
+from asx_jax.dictionary._fit import TOLERANCE as TOLERANCE
+from asx_jax.dictionary._fit import FitInfo as FitInfo
+from asx_jax.dictionary._fit import Run as Run
+from asx_jax.dictionary._fit import Settings as Settings
+from asx_jax.dictionary._fit import advance as advance
+from asx_jax.dictionary._fit import fit_bases as fit_bases
+from asx_jax.dictionary._fit import make_settings as make_settings
+from asx_jax.dictionary._fit import start as start
+from asx_jax.dictionary._step import Optimizer as Optimizer
+from asx_jax.dictionary._step import StepInfo as StepInfo
+from asx_jax.dictionary._step import TrainState as TrainState
+from asx_jax.dictionary._step import as_optimizer as as_optimizer
+from asx_jax.dictionary._step import init as init
+from asx_jax.dictionary._step import train_step as train_step
