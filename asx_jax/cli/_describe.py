@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import asx_jax as asx
-from asx_jax.io._tables._table import listed, quoted
+from asx_jax.cli._messages import listed, quoted
 
 
 def print_facts(facts: Mapping[str, str]) -> None:

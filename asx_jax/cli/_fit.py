@@ -17,10 +17,10 @@ import numpy as np
 import asx_jax as asx
 from asx_jax.cli._describe import describe, print_facts, reconstruction_error
 from asx_jax.cli._input import read_samples
+from asx_jax.cli._memory import check_memory
+from asx_jax.cli._messages import counted, note
 from asx_jax.cli._output import check_output
-from asx_jax.io._memory import check_memory
-from asx_jax.io._tables import Samples
-from asx_jax.io._tables._table import counted, note
+from asx_jax.cli._tables import Samples
 from asx_jax.model._survey import sample_size
 
 _PRUNING = ("max_simplices", "simplex_penalty", "dimension_penalty")

@@ -9,7 +9,7 @@ import numpy as np
 from asx_jax._archive import read_archive
 from asx_jax.cli._describe import describe, print_facts
 from asx_jax.cli._input import loaded
-from asx_jax.io._memory import format_size
+from asx_jax.cli._memory import format_size
 
 
 def run(args: Namespace) -> None:

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from asx_jax._archive import read_archive
+from asx_jax.cli._tables import Layout, Roles, Samples, choose_samples, read_tables
 from asx_jax.io._saved import unpack
-from asx_jax.io._tables import Layout, Roles, Samples, choose_samples, read_tables
 from asx_jax.pose import Prior
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from asx_jax._archive import check_writable, replacing
-from asx_jax.io._memory import check_memory
-from asx_jax.io._tables import write_table
+from asx_jax.cli._memory import check_memory
+from asx_jax.cli._tables import write_table
 
 
 class Field(NamedTuple):

@@ -11,10 +11,10 @@ import numpy as np
 
 import asx_jax as asx
 from asx_jax.cli._input import for_rows, loaded, read_samples
+from asx_jax.cli._messages import counted, note
 from asx_jax.cli._output import Field, check_output, write_fields
-from asx_jax.io._tables import Samples, check_format
-from asx_jax.io._tables._cells import to_text
-from asx_jax.io._tables._table import counted, note
+from asx_jax.cli._tables import Samples, check_format
+from asx_jax.cli._tables._cells import to_text
 
 
 def run(args: Namespace) -> None:

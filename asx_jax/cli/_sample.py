@@ -8,9 +8,9 @@ import numpy as np
 
 import asx_jax as asx
 from asx_jax.cli._input import for_rows, loaded
+from asx_jax.cli._messages import counted
 from asx_jax.cli._output import Field, check_output, write_fields, write_npy
-from asx_jax.io._tables import check_format
-from asx_jax.io._tables._table import counted
+from asx_jax.cli._tables import check_format
 
 _BATCH_VALUES = 2**22
 

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from asx_jax import topology
 from asx_jax._runtime import checks
 from asx_jax._runtime.checks import ArrayLike
-from asx_jax.complex import SimplexComplex, _topology
+from asx_jax.complex import SimplexComplex
 from asx_jax.model import Model
 from asx_jax.model._data_space import in_data_space
 from asx_jax.plot._axes import Axes, get_axes
@@ -54,16 +55,16 @@ def complex(
     ax = get_axes(ax, width)
     if len(points):
         ax.plot(*points.T, ".", color="0.35", markersize=1.5, alpha=0.6, zorder=0, label="data")
-    boundary = [] if boundary_color is None else _topology.boundary_simplices(complex)
+    boundary = [] if boundary_color is None else topology.boundary_simplices(complex)
     layers = _Layers(ax, bases)
-    layers.triangles(_topology.faces(complex, 2), set(boundary), color, boundary_color)
-    maximal = _topology.maximal_simplices(complex)
+    layers.triangles(topology.faces(complex, 2), set(boundary), color, boundary_color)
+    maximal = topology.maximal_simplices(complex)
     layers.low_simplices(maximal, color=color, linewidth=2, zorder=10)
     layers.low_simplices(boundary, color=boundary_color, linewidth=2.5, zorder=11)
     ax.plot(*points[:0].T, color=color, label="simplices")
     if boundary:
         ax.plot(*points[:0].T, color=boundary_color, label="boundary")
-    _frame(ax, np.concatenate([points, bases[np.ravel(_topology.faces(complex, 0))]]))
+    _frame(ax, np.concatenate([points, bases[np.ravel(topology.faces(complex, 0))]]))
     if names is not None:
         ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
     return ax
@@ -76,7 +77,7 @@ class _Layers:
         self._ax, self._bases, self._solid = ax, bases, bases.shape[1] == 3
 
     def triangles(
-        self, triangles: list[_topology.Simplex], marked: set[Any], color: Any, mark: Any
+        self, triangles: list[topology.Simplex], marked: set[Any], color: Any, mark: Any
     ) -> None:
         if not triangles:
             return
@@ -94,7 +95,7 @@ class _Layers:
             collections = checks.import_extra("matplotlib.collections", "plot")
             self._ax.add_collection(collections.PolyCollection(corners, **style))
 
-    def low_simplices(self, simplices: list[_topology.Simplex], **style: Any) -> None:
+    def low_simplices(self, simplices: list[topology.Simplex], **style: Any) -> None:
         """Draw those that are points or segments."""
         if points := [simplex[0] for simplex in simplices if len(simplex) == 1]:
             self._ax.plot(*self._bases[points].T, "o", markersize=5, **style)

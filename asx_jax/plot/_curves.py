@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from asx_jax._runtime import checks
 from asx_jax.complex import PruningCurve
 from asx_jax.dictionary import FitInfo
 from asx_jax.plot._axes import Axes, get_axes
@@ -20,8 +21,7 @@ def loss(info: FitInfo, *, ax: Axes | None = None, **style: Any) -> Axes:
     Returns:
         The axes.
     """
-    if not isinstance(info, FitInfo):
-        raise ValueError(f"info must be a FitInfo from fit_bases, not {type(info).__name__}")
+    checks.check_type(info, "info", FitInfo, "fit_bases")
     ax = get_axes(ax)
     runs = np.reshape(np.asarray(info.losses), (-1, info.losses.shape[-1]))
     for losses, num_steps in zip(runs, np.ravel(np.asarray(info.num_steps)), strict=True):
@@ -43,8 +43,7 @@ def pruning(curve: PruningCurve, *, ax: Axes | None = None, **style: Any) -> Axe
     Returns:
         The axes.
     """
-    if not isinstance(curve, PruningCurve):
-        raise ValueError(f"curve must be a PruningCurve from prune, not {type(curve).__name__}")
+    checks.check_type(curve, "curve", PruningCurve, "prune")
     if curve.loss.ndim != 1:
         raise ValueError(f"curve must be one curve, not a stack of shape {curve.loss.shape}")
     ax = get_axes(ax)

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import asx_jax as asx
-from asx_jax.io import _memory
-from asx_jax.io._tables import _text
+from asx_jax.cli import _memory
+from asx_jax.cli._tables import _delimited
 from asx_jax.model._checkpoint import Checkpoint
 
 ROOT = Path(__file__).parents[2]
@@ -67,7 +67,7 @@ def python(*arguments):
 def test_fit_gives_the_librarys_model_with_no_extra(run, monkeypatch, model, file, stream):
     np.savez("points.npz", POINTS)
     np.savetxt("points.txt", POINTS)
-    monkeypatch.setattr(_text, "_PIECE_BYTES", 1000)
+    monkeypatch.setattr(_delimited, "_PIECE_BYTES", 1000)
     for extra in ("pandas", "openpyxl", "matplotlib", "sklearn"):
         monkeypatch.setitem(sys.modules, extra, None)
     before = set(os.listdir())
@@ -172,7 +172,7 @@ def test_project_matches_names_and_writes_every_format(run):
 
 
 def test_a_late_fault_leaves_the_old_output(run, monkeypatch):
-    monkeypatch.setattr(_text, "_PIECE_BYTES", 1000)
+    monkeypatch.setattr(_delimited, "_PIECE_BYTES", 1000)
     Path("out.csv").write_text("old")
     with open("points.csv", "a") as file:
         file.write("last,1,two,3,east\n")

@@ -13,9 +13,10 @@ import numpy as np
 
 from asx_jax._archive import DAMAGE, array_layout
 from asx_jax._runtime.checks import import_extra
-from asx_jax.io._memory import check_memory
-from asx_jax.io._tables._cells import to_text
-from asx_jax.io._tables._table import Layout, Table, listed, note, quoted
+from asx_jax.cli._memory import check_memory
+from asx_jax.cli._messages import listed, note, quoted
+from asx_jax.cli._tables._cells import to_text
+from asx_jax.cli._tables._table import Layout, Table
 
 _PICKLE = "holds Python objects, as a pickle, and asx_jax opens no pickles; save plain numbers"
 

@@ -1,14 +1,12 @@
 """What every reader is told, and what every reader returns."""
 
 import dataclasses
-import logging
 import shlex
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-note = logging.getLogger("asx_jax.tables").warning
+from asx_jax.cli._messages import counted, quoted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,19 +79,3 @@ class Table:
         name = self.name(column)
         usable = name and name.isprintable() and (self.names or ()).count(name) == 1
         return shlex.quote(name) if usable and name[0] != "-" else str(self.columns[column])
-
-
-def quoted(value: Any) -> str:
-    """A cell for a message: short, in quotes, with no control character."""
-    text = str(value)
-    return repr(text if len(text) <= 40 else text[:37] + "...")
-
-
-def listed(items: Sequence[Any], limit: int = 8) -> str:
-    """The first few of `items` for a message."""
-    more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
-    return ", ".join(map(str, items[:limit])) + more
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

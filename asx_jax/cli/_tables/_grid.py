@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from asx_jax.io._tables._cells import any_number, is_blank, is_text, to_text
-from asx_jax.io._tables._header import HEAD_ROWS, find_header
-from asx_jax.io._tables._table import Layout, Table, counted, listed, note, quoted
+from asx_jax.cli._messages import counted, listed, note, quoted
+from asx_jax.cli._tables._cells import any_number, is_blank, is_text, to_text
+from asx_jax.cli._tables._header import HEAD_ROWS, find_header
+from asx_jax.cli._tables._table import Layout, Table
 
 _SUMMARY = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average|合计|合計", re.IGNORECASE)
 

@@ -7,10 +7,10 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from asx_jax._archive import PathLike
-from asx_jax.io._tables import _arrays
-from asx_jax.io._tables._table import Layout, Table
-from asx_jax.io._tables._text import read_text
-from asx_jax.io._tables._workbook import read_workbook
+from asx_jax.cli._tables import _arrays
+from asx_jax.cli._tables._delimited import read_text
+from asx_jax.cli._tables._table import Layout, Table
+from asx_jax.cli._tables._workbook import read_workbook
 
 _REFUSED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, and asx_jax opens no pickles",

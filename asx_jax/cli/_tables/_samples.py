@@ -8,9 +8,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from asx_jax.io._tables import _cells
-from asx_jax.io._tables._columns import Roles, columns_for_model, columns_to_fit, find_columns
-from asx_jax.io._tables._table import Table, counted, listed, note, quoted
+from asx_jax.cli._messages import counted, listed, note, quoted
+from asx_jax.cli._tables import _cells
+from asx_jax.cli._tables._columns import Roles, columns_for_model, columns_to_fit, find_columns
+from asx_jax.cli._tables._table import Table
 
 _BATCH_VALUES, _BATCH_ROWS = 2**21, 2**14
 

@@ -10,8 +10,8 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from asx_jax.io import _memory
-from asx_jax.io._tables import Layout, Roles, _text, choose_samples, read_tables, write_table
+from asx_jax.cli import _memory
+from asx_jax.cli._tables import Layout, Roles, _delimited, choose_samples, read_tables, write_table
 
 pandas = pytest.importorskip("pandas")
 openpyxl = pytest.importorskip("openpyxl")
@@ -92,6 +92,7 @@ SAME = {
     "byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
     "UTF-16 with tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
+    "Western Windows": CLEAN.encode("cp1252"),
     "UTF-32": CLEAN.encode("utf-32"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "separate accents": CLEAN.replace("é", "e\u0301").replace("ö", "o\u0308"),
@@ -126,7 +127,11 @@ SAME = {
     ),
 }
 SETTLED = {
-    "code page": (CLEAN.encode("cp1252"), "row 1 .* --encoding", {"encoding": "cp1252"}),
+    "code page": (
+        ("# Деревья\n".encode("cp1251") + CLEAN.encode("cp1252")),
+        "row 1 .* --encoding",
+        {"encoding": "cp1252"},
+    ),
     "two headers": (with_row(CLEAN, 1, "-,cm,cm,kg,text"), "--header 1", {"header": 1}),
     "totals": (CLEAN + "Total,4.375,-1.75,5280.75,\n", "--skip 6", {"skip": (range(6, 7),)}),
     "long row": (with_row(CLEAN, 2, "9,1,2,1,200,fir"), "row 3 has 6", {"skip": (range(3, 4),)}),
@@ -351,7 +356,7 @@ def test_pieces_give_the_same_as_the_whole(pieces, monkeypatch, form):
     content, flags = STREAMED[form]
     (whole,) = pieces(content, False, width=3, **flags)
     for size in (299, 300, 417):
-        monkeypatch.setattr(_text, "_PIECE_BYTES", size)
+        monkeypatch.setattr(_delimited, "_PIECE_BYTES", size)
         parts = pieces(None, True, width=3, **flags)
         assert len(parts) > 1
         np.testing.assert_array_equal(np.vstack([x for p in parts for x in p]), values(whole))
@@ -372,7 +377,7 @@ def test_pieces_give_the_same_as_the_whole(pieces, monkeypatch, form):
     ],
 )
 def test_a_fault_in_a_later_piece_has_the_files_row_number(pieces, monkeypatch, ending, message):
-    monkeypatch.setattr(_text, "_PIECE_BYTES", 300)
+    monkeypatch.setattr(_delimited, "_PIECE_BYTES", 300)
     with pytest.raises(ValueError, match=message):
         pieces(LONG.encode() + ending, True, **SPECIES)
 

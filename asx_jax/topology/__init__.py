@@ -7,16 +7,16 @@ these functions run on the host, outside `jit`.
 Pruning leaves holes. To study a manifold, fit with `sphere="stereographic"` and `prune=False`.
 """
 
-from asx_jax.complex._topology import (
-    betti_numbers,
+from asx_jax.topology._extremes import extreme_vertices
+from asx_jax.topology._faces import Simplex as Simplex
+from asx_jax.topology._faces import (
     boundary_simplices,
     boundary_vertices,
-    connected_components,
-    extreme_vertices,
     faces,
     maximal_simplices,
     simplices,
 )
+from asx_jax.topology._homology import betti_numbers, connected_components
 
 __all__ = [
     "betti_numbers",

@@ -11,12 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from asx_jax._runtime.checks import import_extra
-from asx_jax.io._memory import check_memory, format_size
-from asx_jax.io._tables._cells import is_number, to_number
-from asx_jax.io._tables._grid import column_names, note_passed_over, rest_of_table, table_in_grid
-from asx_jax.io._tables._header import HEAD_ROWS, find_header
-from asx_jax.io._tables._lines import Lines, read_lines
-from asx_jax.io._tables._table import Layout, Table, counted, listed, note, quoted
+from asx_jax.cli._memory import check_memory, format_size
+from asx_jax.cli._messages import counted, listed, note, quoted
+from asx_jax.cli._tables._cells import is_number, to_number
+from asx_jax.cli._tables._grid import column_names, note_passed_over, rest_of_table, table_in_grid
+from asx_jax.cli._tables._header import HEAD_ROWS, find_header
+from asx_jax.cli._tables._lines import Lines, read_lines
+from asx_jax.cli._tables._table import Layout, Table
 
 _PIECE_BYTES = 2**22
 _COMMENT_SIGNS = ("#", "%", "```")

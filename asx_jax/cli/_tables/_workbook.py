@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from asx_jax._runtime.checks import import_extra
-from asx_jax.io._memory import check_memory, format_size
-from asx_jax.io._tables._cells import is_number
-from asx_jax.io._tables._grid import table_in_grid
-from asx_jax.io._tables._header import HEAD_ROWS
-from asx_jax.io._tables._table import Layout, Table, listed, note, quoted
+from asx_jax.cli._memory import check_memory, format_size
+from asx_jax.cli._messages import listed, note, quoted
+from asx_jax.cli._tables._cells import is_number
+from asx_jax.cli._tables._grid import table_in_grid
+from asx_jax.cli._tables._header import HEAD_ROWS
+from asx_jax.cli._tables._table import Layout, Table
 
 
 def read_workbook(path: Path, layout: Layout) -> Table:

@@ -4,11 +4,11 @@
 turns the cells into numbers. Whatever either leaves out is logged as a warning.
 """
 
-from asx_jax.io._tables._columns import Roles
-from asx_jax.io._tables._read import read_tables
-from asx_jax.io._tables._samples import Samples, choose_samples
-from asx_jax.io._tables._table import Layout, Table
-from asx_jax.io._tables._write import check_format, write_table
+from asx_jax.cli._tables._columns import Roles
+from asx_jax.cli._tables._read import read_tables
+from asx_jax.cli._tables._samples import Samples, choose_samples
+from asx_jax.cli._tables._table import Layout, Table
+from asx_jax.cli._tables._write import check_format, write_table
 
 __all__ = [
     "Layout",

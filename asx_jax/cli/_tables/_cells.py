@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from asx_jax.io._tables._table import Table, quoted
+from asx_jax.cli._messages import quoted
+from asx_jax.cli._tables._table import Table
 
 _MISSING = re.compile(
     r"|[+-]?(nan|inf|infinity|∞)|n/?a|<na>|null|none|[-?.]|#(n/a|div/0!|value!|ref!|name\?|num!)",

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from asx_jax.io._tables._cells import any_number, is_blank, is_number, is_text, to_text
-from asx_jax.io._tables._table import Table, counted, listed, note, quoted
+from asx_jax.cli._messages import counted, listed, note, quoted
+from asx_jax.cli._tables._cells import any_number, is_blank, is_number, is_text, to_text
+from asx_jax.cli._tables._table import Table
 
 _ID_NAME = re.compile(
     r"(?i:id|index|idx|row|no\.?|nr\.?|#|unnamed: 0|.*[ _.-]id|id[ _.-].*)|.*[a-z]I[Dd]"

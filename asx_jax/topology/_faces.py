@@ -1,0 +1,121 @@
+"""The faces of a complex, and its boundary."""
+
+import collections
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+
+from asx_jax import _sharding
+from asx_jax._runtime import checks
+from asx_jax.complex import SimplexComplex
+from asx_jax.complex._complex import check_complex
+
+Simplex = tuple[int, ...]
+
+_MAX_FACES = 10**7  # about a gigabyte of tuples
+
+
+def simplices(complex: SimplexComplex) -> list[Simplex]:
+    """The distinct simplices that the complex lists, without padding.
+
+    Example:
+        >>> import numpy as np
+        >>> simplices(SimplexComplex.from_simplices(np.eye(4), [(3, 2), (0, 1, 2), (0, 1)]))
+        [(0, 1), (0, 1, 2), (2, 3)]
+    """
+    check_complex(complex)
+    if checks.is_traced(complex.vertices, complex.mask):
+        raise ValueError("the size of the answer depends on complex, so call this outside jit")
+    vertices, mask = _sharding.to_host((complex.vertices, complex.mask))
+    rows = zip(vertices.tolist(), mask.tolist(), strict=True)
+    return sorted({tuple(sorted(set(itertools.compress(*row)))) for row in rows} - {()})
+
+
+def maximal_simplices(complex: SimplexComplex) -> list[Simplex]:
+    """The simplices that are not a face of another.
+
+    Example:
+        >>> import numpy as np
+        >>> maximal_simplices(SimplexComplex.from_simplices(np.eye(4), [(2, 3), (0, 1, 2), (0, 1)]))
+        [(0, 1, 2), (2, 3)]
+    """
+    listed = simplices(complex)
+    stars = _Stars(listed)
+    return [simplex for simplex in listed if stars.count(simplex) == 1]
+
+
+def faces(complex: SimplexComplex, dimension: int) -> list[Simplex]:
+    """Every face of one dimension: 0 for vertices, 1 for edges, 2 for triangles, and so on.
+
+    Example:
+        >>> import numpy as np
+        >>> faces(SimplexComplex.from_simplices(np.eye(4), [(0, 1, 2), (2, 3)]), 1)
+        [(0, 1), (0, 2), (1, 2), (2, 3)]
+    """
+    return faces_of(maximal_simplices(complex), checks.as_count(dimension, "dimension", 0))
+
+
+def boundary_simplices(complex: SimplexComplex) -> list[Simplex]:
+    """The paper's boundary: faces of co-dimension 1 in a maximal simplex that lie in no other.
+
+    A surface's boundary is its free edges, and a curve's is its ends. The free triangles of a
+    tetrahedron count too, however flat it is.
+
+    Example:
+        >>> import numpy as np
+        >>> square = SimplexComplex.from_simplices(np.eye(4), [(0, 1, 2), (1, 2, 3)])
+        >>> boundary_simplices(square)
+        [(0, 1), (0, 2), (1, 3), (2, 3)]
+    """
+    maximal = maximal_simplices(complex)
+    stars = _Stars(maximal)
+    facets = (facet for simplex in maximal for facet in facets_of(simplex))
+    return sorted(facet for facet in facets if facet and stars.count(facet) == 1)
+
+
+def boundary_vertices(complex: SimplexComplex) -> list[int]:
+    """The vertices of the boundary simplices: the extremes as seen from within the complex.
+
+    Example:
+        >>> import numpy as np
+        >>> boundary_vertices(SimplexComplex.from_simplices(np.eye(4), [(0, 1), (1, 2), (2, 3)]))
+        [0, 3]
+    """
+    return vertices_of(boundary_simplices(complex))
+
+
+class _Stars:
+    """For each vertex, the simplices that hold it, as the bits of an integer."""
+
+    def __init__(self, simplices: Sequence[Simplex]) -> None:
+        self._bits: dict[int, int] = collections.defaultdict(int)
+        for index, simplex in enumerate(simplices):
+            for vertex in simplex:
+                self._bits[vertex] |= 1 << index
+
+    def count(self, face: Simplex) -> int:
+        """How many of the simplices hold all of `face`."""
+        shared = self._bits[face[0]]
+        for vertex in face[1:]:
+            shared &= self._bits[vertex]
+        return shared.bit_count()
+
+
+def vertices_of(simplices: Iterable[Simplex]) -> list[int]:
+    return sorted(set().union(*simplices))
+
+
+def facets_of(simplex: Simplex) -> Iterable[Simplex]:
+    return itertools.combinations(simplex, len(simplex) - 1)
+
+
+def faces_of(maximal: Sequence[Simplex], dimension: int) -> list[Simplex]:
+    size = dimension + 1
+    in_each = sum(math.comb(len(simplex), size) for simplex in maximal)
+    at_most = min(in_each, math.comb(len(vertices_of(maximal)), size))
+    if at_most > _MAX_FACES:
+        raise ValueError(
+            f"complex has up to {at_most:,} faces of dimension {dimension}, too many to list; "
+            "ask for a lower dimension, or prune it"
+        )
+    return sorted({face for simplex in maximal for face in itertools.combinations(simplex, size)})
