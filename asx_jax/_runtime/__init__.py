@@ -1,1 +1,37 @@
-"""The one boundary between the host and JAX."""
+"""The one boundary between the host and JAX. Nothing outside it asks whether it is traced.
+
+A public function checks its arguments with `checks`, and makes one `call` of a plain JAX function:
+
+    code = call(project_rows, bases, Rows(points, points.ndim - 1), schedule=schedule)
+
+Under a transformation that is `jax.jit` and no more. An eager call also pads its rows to a few
+sizes and gives them to threads, and `trim` then shortens a result that the data sized.
+"""
+
+from asx_jax._runtime import checks
+from asx_jax._runtime._call import Rows, Weighted, call, compile_ahead
+from asx_jax._runtime._host import to_device, to_host, trim
+from asx_jax._runtime._mesh import Axes
+from asx_jax._runtime._padding import bucket, in_blocks, pad_evenly, padded_shape, resize
+from asx_jax._runtime._threads import num_threads, run_in_threads
+from asx_jax._runtime.checks import ArrayLike
+
+__all__ = [
+    "ArrayLike",
+    "Axes",
+    "Rows",
+    "Weighted",
+    "bucket",
+    "call",
+    "checks",
+    "compile_ahead",
+    "in_blocks",
+    "num_threads",
+    "pad_evenly",
+    "padded_shape",
+    "resize",
+    "run_in_threads",
+    "to_device",
+    "to_host",
+    "trim",
+]

@@ -5,26 +5,30 @@ Shapes are checked everywhere. Values are checked only where they are known: out
 
 import importlib
 import operator
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
-ArrayLike = Any
+from asx_jax._runtime._host import is_readable, is_traced, to_device, to_host
+
+ArrayLike: TypeAlias = jax.Array | npt.ArrayLike
 """A JAX array, or anything that `numpy.asarray` reads as real numbers."""
 
 
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is a tracer, as under `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+def require(check: Callable[..., object], *arrays: Any) -> None:
+    """Give `check`, which raises on bad values, the arrays in NumPy, if they are all known."""
+    if all(map(is_readable, jax.tree.leaves(arrays))):
+        check(*to_host(arrays))
 
 
-def is_readable(value: Any) -> bool:
-    """Whether this process can read all of an array's values now."""
-    if isinstance(value, jax.Array):
-        return not is_traced(value) and (value.is_fully_addressable or value.is_fully_replicated)
-    return True
+def refuse_traced(message: str, *trees: Any) -> None:
+    """Raise `message` under `jit`, `vmap` or `grad`, for a call that needs these values."""
+    if is_traced(trees):
+        raise ValueError(message)
 
 
 def float_dtype(dtype: Any) -> np.dtype:
@@ -39,26 +43,41 @@ def has_x64() -> bool:
     return float_dtype(np.float64) == np.float64
 
 
-def as_float(value: ArrayLike, name: str) -> Any:
-    """`value` as a float array. Host data stays on the host, which compiles nothing."""
-    if isinstance(value, list | tuple) and is_traced(value):
-        value = jax.numpy.asarray(value)
-    if not isinstance(value, jax.Array):
-        if hasattr(value, "toarray"):
+def as_real(value: ArrayLike, name: str) -> Any:
+    """`value` as an array of real numbers, in its own dtype. What is masked becomes NaN."""
+    array: Any = value.__jax_array__() if hasattr(value, "__jax_array__") else value
+    if isinstance(array, list | tuple) and is_traced(array):
+        array = jax.numpy.asarray(array)
+    if not isinstance(array, jax.Array):
+        if hasattr(array, "toarray"):
             raise ValueError(f"{name} is a sparse matrix; pass {name}.toarray()")
+        schema = getattr(array, "schema", None)  # Polars would count a date's days
+        for column, kind in schema.items() if isinstance(schema, dict) else ():
+            if kind.is_temporal():
+                raise ValueError(f"{name} must hold real numbers, but {column!r} holds {kind}")
         try:
-            if isinstance(value, np.ma.MaskedArray):
-                value = np.ma.filled(value.astype(float), np.nan)
-            value = np.asarray(value)
-            if value.dtype.kind == "O":
-                value = value.astype(float)
+            array = np.asarray(_unmasked(array))
+            array = array.astype(float) if array.dtype.kind == "O" else array
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if value.dtype.kind not in "biuf" and not jax.dtypes.issubdtype(value.dtype, np.floating):
-        raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
-    dtype = float_dtype(value.dtype)
+    if array.dtype.kind not in "biuf" and not jax.dtypes.issubdtype(array.dtype, np.floating):
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    return array
+
+
+def _unmasked(value: Any) -> Any:
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value
+    is_nested = isinstance(value, list | tuple) and not {*map(type, value)} <= {float, int}
+    return [_unmasked(part) for part in value] if is_nested else value
+
+
+def as_float(value: ArrayLike, name: str) -> Any:
+    """`value` as a float array. Host data stays on the host, which compiles nothing."""
+    array = as_real(value, name)
+    dtype = float_dtype(array.dtype)
     with np.errstate(over="ignore"):  # an overflow becomes infinity, which `check_finite` names
-        return value if value.dtype == dtype else value.astype(dtype)
+        return array if array.dtype == dtype else array.astype(dtype)
 
 
 def as_matrix(value: ArrayLike, name: str) -> Any:
@@ -82,21 +101,27 @@ def as_points(value: ArrayLike, name: str, width: int) -> Any:
 
 
 def column_names(data: Any) -> tuple[str, ...] | None:
-    """A DataFrame's column names, if they are distinct strings."""
-    names = tuple(getattr(data, "columns", ()))
+    """The names of a data frame's or an Arrow table's columns, or of a Series's entries."""
+    if hasattr(type(data), "column_names"):
+        names = tuple(data.column_names)
+    else:
+        is_series = hasattr(data, "iloc") and data.ndim == 1
+        names = tuple(data.index if is_series else getattr(data, "columns", ()))
     named = names and all(isinstance(name, str) for name in names)
     return names if named and len(set(names)) == len(names) else None
 
 
 def by_name(data: Any, names: tuple[str, ...] | None) -> Any:
     """`data` with its columns in the order of `names`, where both have names."""
+    if isinstance(data, list | tuple) and data and column_names(data[0]):
+        return [by_name(row, names) for row in data]
     given = column_names(data)
     if names is None or given is None or given == names:
         return data
     if set(given) != set(names):
         missing, extra = [n for n in names if n not in given], [n for n in given if n not in names]
         raise ValueError(f"data's columns are not the model's: missing {missing}, unknown {extra}")
-    return data[list(names)]
+    return data.select(list(names)) if hasattr(type(data), "column_names") else data[list(names)]
 
 
 def same_dtype(*arrays: Any) -> tuple[Any, ...]:
@@ -115,7 +140,7 @@ def as_sample_weight(
     if weight.shape != (num_rows,):
         raise ValueError(f"sample_weight must have shape ({num_rows},), not {weight.shape}")
     if is_readable(weight):
-        known = np.asarray(weight)
+        known = to_host(weight)
         check_finite(known[:, None], "sample_weight")
         if (known < 0).any():
             raise ValueError(f"sample_weight is negative in row {np.argmax(known < 0)}")
@@ -128,9 +153,7 @@ def check_finite(rows: Any, name: str, first_row: int = 0) -> None:
     """Name the first of `rows` (..., d) that holds NaN or infinity, counting from `first_row`."""
     if not is_readable(rows):
         return
-    if isinstance(rows, jax.Array) and not is_on_host(rows) and jax.numpy.isfinite(rows).all():
-        return
-    finite = np.isfinite(np.asarray(rows))
+    finite = np.isfinite(to_host(rows))
     if not finite.all():
         where = np.argwhere(~np.atleast_2d(finite).all(axis=-1))[0].tolist()
         row = where[0] + first_row if len(where) == 1 else tuple(where)
@@ -167,7 +190,8 @@ def as_scalar(value: Any, name: str, dtype: Any, *, allow_zero: bool = False) ->
         raise ValueError(f"{name} must be one number, not of shape {np.shape(scalar)}")
     if is_traced(scalar):
         return jax.numpy.asarray(scalar, dtype)
-    if not (0 < float(scalar) < np.inf or (allow_zero and float(scalar) == 0)):
+    scalar = to_host(scalar)
+    if not (0 < scalar < np.inf or (allow_zero and scalar == 0)):
         sign = "zero or more" if allow_zero else "positive"
         raise ValueError(f"{name} must be finite and {sign}, not {value}")
     return np.asarray(scalar, dtype)
@@ -193,7 +217,7 @@ def as_key(key: Any) -> jax.Array:
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key  # type: ignore[return-value]
         if key.dtype == np.uint32 and key.ndim == 1:
-            return jax.random.wrap_key_data(jax.numpy.asarray(key))
+            return jax.random.wrap_key_data(to_device(key))
     raise ValueError(f"key must be one key such as jax.random.key(0), not {type(key).__name__}")
 
 

@@ -1,0 +1,186 @@
+"""The wrapper that every public function calls its numerical function through."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from asx_jax._runtime import _host, _mesh, _padding, _threads
+from asx_jax._runtime._jit import jitted
+
+_ACCELERATOR_CHUNKS = (64, 1024, 8192, 65536)
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """Marks an argument whose rows are independent. The function gets, and returns, (n, ...).
+
+    Attributes:
+        tree: A pytree of arrays of shape (*batch, ...).
+        batch_ndim: How many leading axes count rows. The result gets them back.
+        chunks: The ascending sizes that an eager call on a CPU cuts or pads the rows to. Costly
+            rows want small ones.
+    """
+
+    tree: Any
+    batch_ndim: int = 1
+    chunks: tuple[int, ...] = (64, 1024)
+
+    def chunk_size(self, n: int, on_cpu: bool) -> int:
+        """The size that costs least, if starting a chunk costs as much as the smallest does."""
+        sizes = self.chunks if on_cpu else _ACCELERATOR_CHUNKS
+        return min(sizes, key=lambda size: -(-n // size) * (size + sizes[0]))
+
+
+@dataclasses.dataclass(frozen=True)
+class Weighted:
+    """Marks an argument whose rows are combined, and among which a row of zeros has no weight.
+
+    Attributes:
+        tree: A pytree of arrays of shape (n, ...), the weights among them.
+        smallest: Known rows are padded to a power of two, and to at least this many.
+        limit: Up to this many rows are padded to no more than this.
+        divided: Whether the function can take one shard of the rows. If so, it gets the keyword
+            `axes`, and must combine its results over those.
+    """
+
+    tree: Any
+    smallest: int = 64
+    limit: int = 0
+    divided: bool = True
+
+    @property
+    def size(self) -> int:
+        n = _padding.num_rows(self.tree)
+        size = _padding.bucket(n, self.smallest)
+        return min(size, self.limit) if n <= self.limit else size
+
+    def placed(self, parts: int = 1) -> "Weighted":
+        """These rows padded and on their device, so that many calls need not do that again."""
+        leaves, n = jax.tree.leaves(self.tree), _padding.num_rows(self.tree)
+        spread = any(
+            isinstance(x, jax.Array) and (_host.is_traced(x) or len(x.devices()) > 1)
+            for x in leaves
+        )
+        if spread or (n == self.size and parts == 1):
+            return dataclasses.replace(self, tree=_host.to_device(self.tree, self.tree))
+        pad = functools.partial(_padding.pad_evenly, parts=parts, size=-(-self.size // parts))
+        tree = _host.to_device(jax.tree.map(pad, _host.to_host(self.tree)), self.tree)
+        return dataclasses.replace(self, tree=tree)
+
+
+def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
+    """`jax.jit(f)(*arguments, **static)`, on whichever devices hold the arguments.
+
+    Args:
+        f: Plain JAX, and defined in a module, so that JAX finds its compilations again.
+        arguments: Pytrees of arrays. One may be marked as `Rows` or as `Weighted`.
+        static: Hashable options.
+    """
+    at, marked = _find_marked(arguments)
+    before, after = arguments[:at], arguments[at + 1 :]
+    rows = None if marked is None else marked.tree
+    if isinstance(marked, Rows) and marked.batch_ndim != 1:
+        batch = jax.tree.leaves(rows)[0].shape[: marked.batch_ndim]
+        flat = Rows(_reshape(rows, len(batch), (math.prod(batch),)), 1, marked.chunks)
+        return _reshape(call(f, *before, flat, *after, **static), 1, batch)
+
+    split, device = (
+        _mesh.find_split(rows, (before, after)),
+        _host.committed_device((rows, arguments)),
+    )
+    eager, on_cpu = not _host.is_transformed(), _is_cpu(device)
+    if split and not getattr(marked, "divided", marked):
+        split = _mesh.Split(split.mesh, ())
+    if isinstance(marked, Weighted):
+        rows = marked.placed(split.size if split else 1).tree
+        static |= {"axes": split.axes if split else ()} if marked.divided else {}
+    if split:
+        static |= {"f": f, "split": split, "at": at, "rows_out": isinstance(marked, Rows)}
+        f = _mesh.on_shards
+    program = jitted(f, static, eager and on_cpu)
+
+    with jax.transfer_guard_host_to_device("allow"):  # of options and padding, made here
+        if marked is None:
+            return program(*arguments, **static)
+        if split or not eager or isinstance(marked, Weighted) or jax.config.jax_disable_jit:
+            return program(*before, rows, *after, **static)
+        return _in_chunks(program, before, marked, after, static, device)
+
+
+def compile_ahead(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> None:
+    """Start to compile, on another core, what the same `call` on one device will need.
+
+    Arrays may be given as `jax.ShapeDtypeStruct`. It changes no result, only the wait for it.
+    """
+    at, marked = _find_marked(arguments)
+    if _host.is_transformed() or jax.config.jax_disable_jit or _threads.num_threads() == 1:
+        return
+    if marked is not None:
+        n = _padding.num_rows(marked.tree)
+        size = marked.chunk_size(n, _is_cpu(None)) if isinstance(marked, Rows) else marked.size
+        like = lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype)  # noqa: E731
+        arguments = (*arguments[:at], jax.tree.map(like, marked.tree), *arguments[at + 1 :])
+        static |= {"axes": ()} if getattr(marked, "divided", False) else {}
+    _threads.start_thread(jitted(f, static, _is_cpu(None)).lower(*arguments, **static).compile)
+
+
+def _in_chunks(
+    program: Any, before: Any, rows: Rows, after: Any, static: Any, device: jax.Device | None
+) -> Any:
+    """The rows in chunks of one size, cut and joined in NumPy, which compiles nothing."""
+    n, on_cpu = _padding.num_rows(rows.tree), _is_cpu(device)
+    size = rows.chunk_size(n, on_cpu)
+    if n == size:
+        return program(*before, rows.tree, *after, **static)
+    tree = _host.to_host(rows.tree)
+    if n > size:
+        before, after = _host.to_device((before, after), (before, rows.tree, after))
+
+    def arguments(start: int) -> tuple[Any, ...]:
+        # Repeating the last row makes the padding as valid as the data.
+        chunk = jax.tree.map(
+            lambda x: _padding.resize(x[start : start + size], (size,), None), tree
+        )
+        return (*before, chunk if device is None else jax.device_put(chunk, device), *after)
+
+    if n < size:
+        out = _host.to_host(program(*arguments(0), **static))
+        return jax.device_put(jax.tree.map(lambda leaf: leaf[:n], out), device)
+
+    # JAX's switches belong to a thread, so it is this one that asks JAX for the executable.
+    compiled = program.lower(*arguments(0), **static).compile()
+    out = jax.tree.map(lambda x: _padding.aligned((n, *x.shape[1:]), x.dtype), compiled.out_info)
+
+    def fill(start: int) -> None:
+        result = _host.to_host(compiled(*arguments(start)))
+        for whole, part in zip(jax.tree.leaves(out), jax.tree.leaves(result), strict=True):
+            whole[start : start + size] = part[: n - start]
+
+    _threads.run_in_threads(fill, range(0, n, size))
+    return jax.device_put(out, device)
+
+
+def _find_marked(arguments: tuple[Any, ...]) -> tuple[int, Rows | Weighted | None]:
+    marks = (pair for pair in enumerate(arguments) if isinstance(pair[1], Rows | Weighted))
+    return next(marks, (len(arguments), None))
+
+
+def _is_cpu(device: jax.Device | None) -> bool:
+    place = device or jax.config.jax_default_device or jax.default_backend()
+    return getattr(place, "platform", place) == "cpu"
+
+
+def _reshape(tree: Any, num_axes: int, leading: tuple[int, ...]) -> Any:
+    """Replace the first axes of each leaf. NumPy does so without compiling for each shape."""
+
+    def reshape(leaf: Any) -> Any:
+        shape = (*leading, *leaf.shape[num_axes:])
+        if isinstance(leaf, jax.Array) and not _host.is_traced(leaf) and len(leaf.devices()) == 1:
+            return _host.to_device(_host.to_host(leaf).reshape(shape), leaf)
+        return leaf.reshape(shape)
+
+    return jax.tree.map(reshape, tree)

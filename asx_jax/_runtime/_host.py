@@ -1,0 +1,63 @@
+"""Whether values are known, and moving them between the host and their device."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.extend
+import numpy as np
+from jax.experimental import multihost_utils
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_transformed() -> bool:
+    """Whether a transformation is running, though this call may have been given only constants."""
+    current = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != jax.extend.core.get_opaque_trace_state()
+
+
+def is_readable(value: Any) -> bool:
+    """Whether this process can read all of an array's values now."""
+    if isinstance(value, jax.Array):
+        return not is_traced(value) and (value.is_fully_addressable or value.is_fully_replicated)
+    return True
+
+
+def committed_device(tree: Any) -> jax.Device | None:
+    """The one device that the caller has put a leaf on, where results must then stay."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+            return next(iter(leaf.devices())) if len(leaf.devices()) == 1 else None
+    return None
+
+
+def to_device(tree: Tree, like: Any = None) -> Tree:
+    """NumPy leaves as JAX arrays, on the device of the arrays `like`. This compiles nothing."""
+    device = committed_device(like)
+    return jax.tree.map(
+        lambda x: x if isinstance(x, jax.Array) else jax.device_put(x, device), tree
+    )
+
+
+def to_host(tree: Any) -> Any:
+    """Whole NumPy views or copies of the leaves. Every process that holds a part must call this."""
+
+    def fetch(leaf: Any) -> np.ndarray:
+        if not is_readable(leaf):
+            return multihost_utils.process_allgather(leaf, tiled=True)
+        with jax.transfer_guard_device_to_host("allow"):
+            return np.asarray(leaf)
+
+    return jax.tree.map(fetch, tree)
+
+
+def trim(f: Callable[[Any], Any], result: Tree) -> Tree:
+    """`result` as `f` shortens it in NumPy. A traced result keeps its padding."""
+    return result if is_traced(result) else to_device(f(to_host(result)), result)

@@ -1,0 +1,62 @@
+"""The `jax.jit` of a function, and the compiler's options. JAX keeps the compilations."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from asx_jax._runtime import _host
+
+# The solver's loops are a few turns long, so LLVM's higher levels only unroll them in vain. With
+# these a projection compiles in half the time, and runs faster too.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+def jitted(f: Callable[..., Any], static: dict[str, Any], outermost_on_cpu: bool) -> Any:
+    """`jax.jit(f)`, whose keywords are `static`. Only an outermost `jit` may carry options."""
+    if _host.is_transformed() and _closes_over_tracer(tuple(static.values()), set()):
+        # As an optimizer with a traced rate does. A cache would keep that tracer alive.
+        return lambda *arguments, **_: jax.jit(functools.partial(f, **static))(*arguments)
+    return _jitted(f, tuple(static), outermost_on_cpu)
+
+
+@functools.cache
+def _jitted(f: Callable[..., Any], names: tuple[str, ...], with_options: bool) -> Any:
+    options = _known_options() if with_options else None
+    return jax.jit(f, static_argnames=names, compiler_options=options)
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """The options that the user has not set, and that this release of XLA accepts."""
+    known, nothing = {}, jax.jit(lambda: None).lower()
+    for name, value in _CPU_OPTIONS.items():
+        if name not in os.environ.get("XLA_FLAGS", ""):
+            try:
+                nothing.compile({name: value})
+                known[name] = value
+            except (RuntimeError, ValueError):
+                continue
+    return known
+
+
+def _closes_over_tracer(value: Any, seen: set[int]) -> bool:
+    if id(value) in seen or isinstance(value, type | jax.Array | type(os)):
+        return isinstance(value, jax.core.Tracer)
+    seen.add(id(value))
+    parts = list(value.values() if isinstance(value, dict) else ())
+    parts += value if isinstance(value, tuple | list) else ()
+    parts += getattr(value, "__dict__", {}).values()
+    for name in ("__self__", "__defaults__", "__kwdefaults__", "func", "args", "keywords"):
+        parts.append(getattr(value, name, None))
+    for cell in getattr(value, "__closure__", None) or ():
+        try:
+            parts.append(cell.cell_contents)
+        except ValueError:  # an empty cell
+            continue
+    return any(_closes_over_tracer(part, seen) for part in parts)

@@ -1,0 +1,77 @@
+"""Padding, so that many shapes share one program and no program holds too many rows."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from asx_jax._runtime import _host
+
+_ALIGNMENT = 64  # XLA:CPU adopts a NumPy buffer without a copy if it is aligned so
+
+
+def bucket(count: int, smallest: int = 64) -> int:
+    """The power of two that `count` is padded to."""
+    return max(smallest, 1 << (count - 1).bit_length())
+
+
+def padded_shape(array: Any, *smallest: int) -> tuple[int, ...]:
+    """The buckets of an array's leading axes. A traced array gains nothing by them: its own."""
+    shape = array.shape[: len(smallest)]
+    return shape if _host.is_traced(array) else tuple(map(bucket, shape, smallest))
+
+
+def resize(array: Any, shape: tuple[int | None, ...], fill: float | None = 0) -> Any:
+    """`array` with its leading axes cut or padded to `shape`, in which None keeps an axis.
+
+    A `fill` of None repeats the last entry. A known array is resized in NumPy, since JAX would
+    compile a program for each shape.
+    """
+    sizes = [old if new is None else new for old, new in zip(array.shape, shape, strict=False)]
+    if tuple(sizes) == array.shape[: len(sizes)]:
+        return array
+    known = _host.is_readable(array)
+    cut = (_host.to_host(array) if known else array)[tuple(map(slice, sizes))]
+    widths = [(0, new - old) for old, new in zip(cut.shape, sizes, strict=False)]
+    widths += [(0, 0)] * (cut.ndim - len(widths))
+    how: Any = {"mode": "edge"} if fill is None and cut.size else {"constant_values": fill or 0}
+    out = (np if known else jnp).pad(cut, widths, **how)
+    return _host.to_device(out, array) if isinstance(array, jax.Array) else out
+
+
+def pad_evenly(rows: np.ndarray, parts: int, size: int) -> np.ndarray:
+    """`rows` (n, ...) cut evenly into `parts`, in order, each padded with zeros to `size`."""
+    out = aligned((parts, size, *rows.shape[1:]), rows.dtype, np.zeros)
+    for target, part in zip(out, np.array_split(rows, parts), strict=True):
+        target[: len(part)] = part
+    return out.reshape(parts * size, *rows.shape[1:])
+
+
+def in_blocks(f: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """`f(rows)` within one program, on at most `size` rows at a time, to bound its memory."""
+    n = num_rows(rows)
+    if n <= size:
+        return f(rows)
+    num_blocks = -(-n // size)
+    size = -(-n // num_blocks)
+
+    def cut(leaf: jax.Array) -> jax.Array:
+        return resize(leaf, (num_blocks * size,), None).reshape(num_blocks, size, *leaf.shape[1:])
+
+    blocks = lax.map(f, jax.tree.map(cut, rows))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:n], blocks)
+
+
+def num_rows(rows: Any) -> int:
+    return jax.tree.leaves(rows)[0].shape[0]
+
+
+def aligned(shape: tuple[int, ...], dtype: Any, allocate: Any = np.empty) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = allocate(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
