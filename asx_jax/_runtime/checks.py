@@ -170,6 +170,15 @@ def is_on_host(array: Any) -> bool:
     return len(devices) == 1 and next(iter(devices)).platform == "cpu"
 
 
+def check_indices(indices: Any, name: str, count: int, what: str) -> None:
+    """Refuse `indices` of any shape that do not all point at one of `count` things."""
+    if (
+        is_readable(indices)
+        and not ((known := to_host(indices)) >= 0).all() & (known < count).all()
+    ):
+        raise ValueError(f"{name} has an index outside the {count} {what}")
+
+
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     """`value` as a Python integer of at least `minimum`."""
     if is_traced(value):

@@ -43,17 +43,19 @@ def common_shape(**arrays: Any) -> tuple[int, ...]:
 
 def check_concentration(concentration: Any, mask: Any) -> None:
     """Refuse a slot in use that is not finite and positive."""
-    if checks.is_readable(concentration) and checks.is_readable(mask):
+
+    def check(concentration: np.ndarray, mask: np.ndarray) -> None:
         used = np.where(mask, concentration, 1)
         _refuse(~(np.isfinite(used) & (used > 0)), "concentration must be finite and positive")
 
+    checks.require(check, concentration, mask)
 
-def check_weights(weights: Any, mask: Any) -> None:
+
+def check_weights(weights: np.ndarray, mask: np.ndarray) -> None:
     """Refuse a row that is no point of its simplex, even after scaling."""
-    if checks.is_readable(weights) and checks.is_readable(mask):
-        used = np.where(mask, weights, 0)
-        _refuse(~(np.isfinite(used) & (used >= 0)), "weights must be finite and not negative")
-        _refuse(mask & ~used.any(axis=-1, keepdims=True), "weights must not all be zero")
+    used = np.where(mask, weights, 0)
+    _refuse(~(np.isfinite(used) & (used >= 0)), "weights must be finite and not negative")
+    _refuse(mask & ~used.any(axis=-1, keepdims=True), "weights must not all be zero")
 
 
 def _refuse(wrong: np.ndarray, rule: str) -> None:

@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from asx_jax._compile import program
 from asx_jax._linalg import divide
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, call, checks
 from asx_jax.dirichlet import _arguments
 
 # With 1e-4, draws for real poses are about as close to the faces as the poses themselves.
@@ -43,8 +41,8 @@ def log_density(
     mask = _arguments.as_mask(mask, concentration.shape[-1])
     _arguments.common_shape(concentration=concentration, weights=weights, mask=mask)
     _arguments.check_concentration(concentration, mask)
-    _arguments.check_weights(weights, mask)
-    return program(_log_density)(concentration, weights, mask)
+    checks.require(_arguments.check_weights, weights, mask)
+    return call(_log_density, concentration, weights, mask)
 
 
 def _log_density(concentration: jax.Array, weights: jax.Array, mask: jax.Array) -> jax.Array:
@@ -106,7 +104,7 @@ def sample(
     leading = tuple(checks.as_count(size, "shape", minimum=0) for size in sizes)
     shape = (*leading, *_arguments.common_shape(concentration=concentration, mask=mask))
     _arguments.check_concentration(concentration, mask)
-    return program(_sample, shape=shape)(key, concentration, mask)
+    return call(_sample, key, concentration, mask, shape=shape)
 
 
 def _sample(

@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _rows, _sharding
 from asx_jax._linalg import divide
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, Weighted, call, checks
 from asx_jax.dirichlet import _arguments
 from asx_jax.dirichlet._distribution import is_point, log_weights
 
@@ -49,19 +47,22 @@ def fit(
         >>> weights = np.random.default_rng(0).dirichlet([2.0, 5.0, 1.0], 4000)
         >>> fit(weights).round().tolist()
         [2.0, 5.0, 1.0]
+
+    References:
+        Minka, *Estimating a Dirichlet distribution*, 2000.
     """
     weights = _arguments.as_slots(weights, "weights")
     if weights.ndim != 2 or not len(weights):
         raise ValueError(f"weights must have shape (n, k) with n >= 1, not {weights.shape}")
     mask = _arguments.as_mask(mask, weights.shape[1])
     simplex = _as_simplex(simplex, len(weights), mask)
-    share = checks.as_sample_weight(sample_weight, len(weights), weights.dtype)
-    rows = (weights, simplex, share)
-    if all(map(checks.is_readable, (mask, *rows))):
-        _arguments.check_weights(weights, np.atleast_2d(mask)[np.asarray(simplex)])
-        size = _rows.bucket(len(weights))
-        rows = tuple(_rows.dealt(leaf, 1, size) for leaf in _sharding.to_host(rows))  # type: ignore[assignment]
-    return _rows.on_whole(_fit, (mask, *rows))
+    weight = checks.as_sample_weight(sample_weight, len(weights), weights.dtype)
+    checks.require(_check_rows, weights, mask, simplex)
+    return call(_fit, mask, Weighted((weights, simplex, weight), divided=False))
+
+
+def _check_rows(weights: np.ndarray, mask: np.ndarray, simplex: np.ndarray) -> None:
+    _arguments.check_weights(weights, np.atleast_2d(mask)[simplex])
 
 
 def _as_simplex(simplex: ArrayLike | None, n: int, mask: Any) -> Any:
@@ -76,25 +77,23 @@ def _as_simplex(simplex: ArrayLike | None, n: int, mask: Any) -> Any:
         raise ValueError(
             f"simplex must be integers of shape ({n},), not {simplex.dtype} {simplex.shape}"
         )
-    if checks.is_readable(simplex):
-        known = np.asarray(simplex)
-        if known.min() < 0 or known.max() >= len(mask):
-            raise ValueError(f"simplex has an index outside the {len(mask)} rows of mask")
+    checks.check_indices(simplex, "simplex", len(mask), "rows of mask")
     return simplex
 
 
-def _fit(arguments: tuple[jax.Array, ...]) -> jax.Array:
-    mask, weights, simplex, share = arguments
+def _fit(mask: jax.Array, rows: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
+    weights, simplex, weight = rows
     masks = jnp.atleast_2d(mask)
     used = masks.at[simplex].get(mode="clip")
-    valid = is_point(weights, used) & jnp.isfinite(share) & (share > 0)
+    valid = is_point(weights, used) & jnp.isfinite(weight) & (weight > 0)
     valid &= (simplex >= 0) & (simplex < len(masks))
-    share = jnp.where(valid, share, 0)[:, None]
+    weight = jnp.where(valid, weight, 0)[:, None]
+    weight = jnp.ldexp(weight, -jnp.frexp(lax.stop_gradient(weight.max()))[1])  # sums stay finite
     logs = log_weights(weights, used & valid[:, None])
-    mass = jax.ops.segment_sum(share, simplex, len(masks))
+    mass = jax.ops.segment_sum(weight, simplex, len(masks))
 
     def mean(values: jax.Array) -> jax.Array:
-        return divide(jax.ops.segment_sum(share * values, simplex, len(masks)), mass)
+        return divide(jax.ops.segment_sum(weight * values, simplex, len(masks)), mass)
 
     # Large concentrations hang on the last digits of the mean, which the first sum rounds away.
     mean_log = mean(logs)

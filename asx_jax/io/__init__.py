@@ -1,4 +1,4 @@
-"""Files: saved models, meshes, and the tables that the command line reads and writes."""
+"""Files: saved models, and meshes for other programs."""
 
 from asx_jax.io._export import to_gudhi, write_mesh
 from asx_jax.io._saved import load, save

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from asx_jax import topology
 from asx_jax._archive import replacing
 from asx_jax._runtime import checks
-from asx_jax.complex import SimplexComplex, _topology
+from asx_jax.complex import SimplexComplex
 from asx_jax.model import Model
 from asx_jax.model._data_space import in_data_space
 
@@ -36,11 +37,11 @@ def to_gudhi(complex: Model | SimplexComplex, max_dimension: int | None = None) 
     """
     gudhi = checks.import_extra("gudhi", "gudhi")
     complex = complex.complex if isinstance(complex, Model) else complex
-    simplices = _topology.maximal_simplices(complex)
+    simplices = topology.maximal_simplices(complex)
     if max_dimension is not None:
         max_dimension = checks.as_count(max_dimension, "max_dimension", 0)
         lower = [simplex for simplex in simplices if len(simplex) <= max_dimension]
-        simplices = lower + _topology.faces(complex, max_dimension)
+        simplices = lower + topology.faces(complex, max_dimension)
     if (size := sum(2 ** len(simplex) for simplex in simplices)) > _MAX_TREE_SIZE:
         raise ValueError(f"complex has up to {size:,} faces; pass a lower max_dimension")
     tree = gudhi.SimplexTree()
@@ -59,6 +60,13 @@ def write_mesh(path: str | os.PathLike[str], complex: Model | SimplexComplex) ->
             tetrahedra. ".obj", ".off", ".ply" and ".stl" hold the triangles alone, those of
             tetrahedra included; a warning counts the loose points and segments left out.
         complex: A complex, or a model, which is written as its `data_complex`.
+
+    Example:
+        >>> triangle = SimplexComplex.from_simplices(np.eye(3), [(0, 1, 2)])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_mesh(f"{folder}/triangle.obj", triangle)
+        ...     Path(folder, "triangle.obj").read_text().splitlines()[-1]
+        'f 1 2 3'
     """
     meshio = checks.import_extra("meshio", "io")
     suffix = Path(path).suffix.lower()
@@ -67,9 +75,9 @@ def write_mesh(path: str | os.PathLike[str], complex: Model | SimplexComplex) ->
     points = np.asarray(complex.bases)
     if points.shape[1] > 3:
         raise ValueError(f"a mesh has at most 3 coordinates, but complex has {points.shape[1]}")
-    highest, maximal = _HIGHEST_DIMENSION[suffix], _topology.maximal_simplices(complex)
+    highest, maximal = _HIGHEST_DIMENSION[suffix], topology.maximal_simplices(complex)
     cells = {kind: [s for s in maximal if len(s) == i + 1] for i, kind in enumerate(_CELL_TYPES)}
-    cells[_CELL_TYPES[highest]] = _topology.faces(complex, highest)
+    cells[_CELL_TYPES[highest]] = topology.faces(complex, highest)
     if highest == 2:
         loose = len(cells["vertex"]) + len(cells["line"])
         cells = {"triangle": cells["triangle"]}

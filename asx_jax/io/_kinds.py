@@ -1,4 +1,4 @@
-"""What a saved file of each kind holds. docs/file-format.md says the same in words.
+"""What a saved model or classifier holds. docs/file-format.md says the same in words.
 
 A change here that an older reader would misread needs a new `VERSION`.
 """
@@ -10,22 +10,14 @@ import numpy as np
 
 from asx_jax.classifier import Classifier
 from asx_jax.complex import SimplexComplex
-from asx_jax.io._schema import Array, Record, Setting
+from asx_jax.io._schema import Array, Record, Setting, require
 from asx_jax.model import Model
-from asx_jax.pose._prior import Prior, check_prior
 from asx_jax.sphere import SphereMap
 from asx_jax.sphere._maps import KINDS as SPHERE_KINDS
 
-VERSION = 1
-
-
-def _require(condition: Any, cause: str) -> None:
-    if not condition:
-        raise ValueError(cause)
-
 
 def _sphere_kind(value: Any) -> str:
-    _require(value in SPHERE_KINDS, f"it must be one of {', '.join(SPHERE_KINDS)}")
+    require(value in SPHERE_KINDS, f"it must be one of {', '.join(SPHERE_KINDS)}")
     return value
 
 
@@ -33,44 +25,44 @@ def _names(value: Any) -> tuple[str, ...] | None:
     if value is None:
         return None
     is_text = isinstance(value, list) and all(isinstance(name, str) for name in value)
-    _require(is_text, "it must be a list of strings")
+    require(is_text, "it must be a list of strings")
     return tuple(value)
 
 
 def _labels(value: Any) -> tuple[Any, ...]:
-    _require(isinstance(value, list), "it must be a list")
+    require(isinstance(value, list), "it must be a list")
     is_text = all(isinstance(label, str) for label in value)
     is_number = all(isinstance(x, int | float) and abs(x) < math.inf for x in value)
-    _require(is_text or is_number, "it must hold only strings, or only finite numbers")
-    _require(len(set(value)) == len(value), "a label is repeated")
+    require(is_text or is_number, "it must hold only strings, or only finite numbers")
+    require(len(set(value)) == len(value), "a label is repeated")
     return tuple(value)
 
 
 def _count(value: Any) -> int | None:
-    _require(value is None or (type(value) is int and value > 0), "it must be a positive integer")
+    require(value is None or (type(value) is int and value > 0), "it must be a positive integer")
     return value
 
 
 def _check_complex(complex: Any) -> None:
     num_bases, mask = complex.bases.shape[-2], complex.mask
     largest = complex.vertices.max()
-    _require(largest < num_bases, f"the vertex {largest} is out of range for {num_bases} bases")
-    _require(mask.any(axis=(-2, -1)).all(), "a complex has no simplices")
-    _require((mask[..., :-1] >= mask[..., 1:]).all(), "a spare slot comes before a vertex")
+    require(largest < num_bases, f"the vertex {largest} is out of range for {num_bases} bases")
+    require(mask.any(axis=(-2, -1)).all(), "a complex has no simplices")
+    require((mask[..., :-1] >= mask[..., 1:]).all(), "a spare slot comes before a vertex")
     rising = np.diff(complex.vertices) > 0
-    _require(rising[mask[..., 1:]].all(), "a simplex's vertices are repeated or out of order")
-    _require(complex.concentration[mask].all(), "a vertex has a concentration of 0")
+    require(rising[mask[..., 1:]].all(), "a simplex's vertices are repeated or out of order")
+    require(complex.concentration[mask].all(), "a vertex has a concentration of 0")
     shares = complex.probability * mask[..., 0]
-    _require(shares.any(axis=-1).all(), "no simplex of a complex has any probability")
+    require(shares.any(axis=-1).all(), "no simplex of a complex has any probability")
 
 
 def _check_columns(sphere: SphereMap, bases: Any, names: tuple[str, ...] | None) -> None:
     columns = len(sphere.center)
-    _require(
+    require(
         bases.shape[-1] == columns + (sphere.kind == "stereographic"),
         f"bases of {bases.shape[-1]} numbers do not fit a {sphere.kind!r} map of {columns} columns",
     )
-    _require(names is None or len(names) == columns, f"feature_names must name {columns} columns")
+    require(names is None or len(names) == columns, f"feature_names must name {columns} columns")
 
 
 def _check_model(model: Model) -> None:
@@ -80,18 +72,11 @@ def _check_model(model: Model) -> None:
 def _check_classifier(classifier: Classifier) -> None:
     bases = classifier.complexes.bases
     _check_columns(classifier.sphere, bases, classifier.feature_names)
-    _require(len(classifier.labels) == len(bases), f"labels must name {len(bases)} classes")
-    _require(
+    require(len(classifier.labels) == len(bases), f"labels must name {len(bases)} classes")
+    require(
         len(classifier.sphere.center) % (classifier.snippet_length or 1) == 0,
         "snippet_length does not divide the number of columns",
     )
-
-
-def _check_prior(prior: Prior) -> None:
-    sphere = prior.model.sphere
-    is_poses = len(sphere.center) % 3 == 0 and sphere.kind != "stereographic"
-    _require(is_poses, "its model must have 3 columns a joint, and no stereographic map")
-    check_prior(prior)
 
 
 def _complex(leading: str) -> Record:
@@ -113,7 +98,7 @@ _SPHERE = Record(
         "kind": Setting(_sphere_kind),
     },
 )
-_MODEL = Record(
+MODEL = Record(
     Model,
     {
         "sphere": _SPHERE,
@@ -124,7 +109,7 @@ _MODEL = Record(
     },
     _check_model,
 )
-_CLASSIFIER = Record(
+CLASSIFIER = Record(
     Classifier,
     {
         "sphere": _SPHERE,
@@ -135,17 +120,3 @@ _CLASSIFIER = Record(
     },
     _check_classifier,
 )
-_PRIOR = Record(
-    Prior,
-    {
-        "model": _MODEL,
-        "scale": Array("float", "", "positive"),
-        "reach": Array("float", "", "positive"),
-        "mean": Array("float", "Tm"),
-        "factor": Array("float", "Tmm"),
-        "temperature": Array("float", "", "positive"),
-    },
-    _check_prior,
-)
-
-KINDS = {"model": _MODEL, "classifier": _CLASSIFIER, "pose prior": _PRIOR}

@@ -6,14 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from asx_jax import _rows, _sharding
 from asx_jax._archive import PathLike, read_archive, write_archive
-from asx_jax._runtime import checks
-from asx_jax.io._kinds import KINDS, VERSION
+from asx_jax._runtime import checks, to_device, to_host
+from asx_jax.classifier import Classifier
+from asx_jax.io._kinds import CLASSIFIER, MODEL
+from asx_jax.io._prior import PRIOR
 from asx_jax.io._schema import Array, assemble, leaves
+from asx_jax.model import Model
+from asx_jax.pose import Prior
+
+VERSION = 2
+KINDS = {"model": MODEL, "classifier": CLASSIFIER, "pose prior": PRIOR}
+
+Saved = Model | Classifier | Prior
 
 
-def save(path: PathLike, model: Any) -> None:
+def save(path: PathLike, model: Saved) -> None:
     """Write a `Model`, a `Classifier` or a pose prior to one file.
 
     The file is an `.npz` without pickles, under exactly the name given. It takes the place of an
@@ -40,13 +48,12 @@ def save(path: PathLike, model: Any) -> None:
             "save takes a path and then a Model, a Classifier or a pose prior, "
             f"not {type(model).__name__}"
         )
-    if checks.is_traced(model):
-        raise ValueError("save needs the model's values, so it cannot run under jit, vmap or grad")
+    checks.refuse_traced("save needs values, so it cannot run under jit, vmap or grad", model)
     try:
         settings, arrays = {}, {}
         for name, field, value in leaves(KINDS[kind], model):
             if isinstance(field, Array):
-                arrays[name] = _sharding.to_host(value)
+                arrays[name] = to_host(value)
             else:
                 settings[name] = json.loads(json.dumps(value, default=_plain))
         assemble(KINDS[kind], settings, arrays)
@@ -55,7 +62,7 @@ def save(path: PathLike, model: Any) -> None:
     write_archive(path, {"kind": kind, "version": VERSION, "settings": settings}, arrays)
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike) -> Saved:
     """Read the `Model`, `Classifier` or pose prior that `save` wrote. No code in it can run.
 
     A float64 file needs JAX's x64 setting; without it, it is rounded to float32, with a warning.
@@ -63,11 +70,19 @@ def load(path: PathLike) -> Any:
     Raises:
         ValueError: If the file is cut short, damaged, a pickle, another program's or from a newer
             version of the format, or if its shapes, indices or values make no sound model.
+
+    Example:
+        >>> import tempfile
+        >>> import asx_jax as asx
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     asx.save(f"{folder}/prior.asx", asx.pose.default_prior())
+        ...     type(asx.load(f"{folder}/prior.asx")).__name__
+        'Prior'
     """
     return unpack(path, *read_archive(path))
 
 
-def unpack(path: PathLike, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
+def unpack(path: PathLike, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
     """The result that an archive's header and arrays stand for."""
     kind, version, settings = (header.get(key) for key in ("kind", "version", "settings"))
     if kind == "checkpoint":
@@ -89,7 +104,7 @@ def unpack(path: PathLike, header: dict[str, Any], arrays: dict[str, np.ndarray]
     if any(computable[name].dtype != array.dtype for name, array in arrays.items()):
         message = f"{path} holds float64 and is rounded to float32; set jax_enable_x64 to keep it"
         warnings.warn(message, stacklevel=3)
-    return _rows.to_device(model)
+    return to_device(model)
 
 
 def _as_computable(array: np.ndarray) -> np.ndarray:

@@ -27,8 +27,27 @@ class Record(NamedTuple):
     """A dataclass. `check` raises a ValueError if its fields, each sound alone, disagree."""
 
     type: type
-    fields: Mapping[str, "Array | Setting | Record"]
+    fields: Mapping[str, "Field"]
     check: Callable[[Any], None] = lambda value: None
+
+
+class Added(NamedTuple):
+    """A field that an earlier version lacks. A file without it gives `default`: the migration.
+
+    A value of None is left out of the file.
+    """
+
+    field: Array | Setting | Record
+    default: Any = None
+
+
+Field = Array | Setting | Record | Added
+
+
+def require(condition: Any, cause: str) -> None:
+    """For the checks of settings and records."""
+    if not condition:
+        raise ValueError(cause)
 
 
 def leaves(record: Record, value: Any, prefix: str = "") -> Iterator[tuple[str, Any, Any]]:
@@ -37,6 +56,10 @@ def leaves(record: Record, value: Any, prefix: str = "") -> Iterator[tuple[str, 
         raise ValueError(f"{prefix[:-1]} is {type(value).__name__}, not {record.type.__name__}")
     for name in (field.name for field in dataclasses.fields(record.type)):
         field = record.fields[name]
+        if isinstance(field, Added):
+            if getattr(value, name) is None:
+                continue
+            field = field.field
         if isinstance(field, Record):
             yield from leaves(field, getattr(value, name), f"{prefix}{name}/")
         else:
@@ -47,7 +70,10 @@ def assemble(record: Record, settings: Mapping[str, Any], arrays: Mapping[str, n
     """The checked result, with NumPy leaves."""
     sizes: dict[str, int] = {}
 
-    def build(field: Array | Setting | Record, name: str) -> Any:
+    def build(field: Field, name: str) -> Any:
+        if isinstance(field, Added):
+            is_saved = any(f"{key}/".startswith(f"{name}/") for key in (*settings, *arrays))
+            return build(field.field, name) if is_saved else field.default
         if isinstance(field, Record):
             parts = {k: build(part, f"{name}/{k}".lstrip("/")) for k, part in field.fields.items()}
             field.check(value := field.type(**parts))
