@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from asx_jax._archive import read_archive
-from asx_jax.cli._tables import Layout, Roles, Samples, choose_samples, read_tables
+from asx_jax.cli._tables import STANDARD_INPUT, Layout, Roles, Samples, choose_samples, read_tables
 from asx_jax.io._saved import unpack
 from asx_jax.pose import Prior
 
@@ -41,7 +41,11 @@ def read_samples(
             yield samples.checked(args.skip_incomplete)
     except (ValueError, MemoryError, ImportError) as error:
         kind = next(k for k in (ValueError, MemoryError, ImportError) if isinstance(error, k))
-        raise kind(f"{args.file}: {error}") from None
+        raise kind(f"{file_title(args.file)}: {error}") from None
+
+
+def file_title(path: Path) -> str:
+    return "standard input" if path == STANDARD_INPUT else str(path)
 
 
 @contextlib.contextmanager

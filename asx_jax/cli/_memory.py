@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-STREAM_ADVICE = "--stream reads text and .npy files in pieces"
+STREAM_ADVICE = "--stream reads text, Parquet and .npy files in pieces"
 
 
 def check_memory(num_bytes: float, job: str, advice: str = STREAM_ADVICE) -> None:

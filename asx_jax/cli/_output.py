@@ -10,7 +10,7 @@ import numpy as np
 
 from asx_jax._archive import check_writable, replacing
 from asx_jax.cli._memory import check_memory
-from asx_jax.cli._tables import write_table
+from asx_jax.cli._tables import STANDARD_INPUT, write_table
 
 
 class Field(NamedTuple):
@@ -27,6 +27,7 @@ def check_output(path: Path | None, *others: Path | None) -> None:
         return
     target = check_writable(path)
     for other in filter(None, others):
+        other = Path("/dev/stdin") if other == STANDARD_INPUT else other
         exist = target.exists() and other.exists()
         if target.samefile(other) if exist else target == Path(os.path.realpath(other)):
             raise ValueError(f"writing {path} would destroy {other}; choose another name")

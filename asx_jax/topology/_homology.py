@@ -1,6 +1,5 @@
 """Pieces, loops and cavities: homology with coefficients mod 2."""
 
-import itertools
 from collections.abc import Sequence
 
 from asx_jax._runtime import checks
@@ -39,18 +38,33 @@ def betti_numbers(complex: SimplexComplex, max_dimension: int = 2) -> tuple[int,
     count = checks.as_count(max_dimension, "max_dimension", 0) + 1
     maximal = maximal_simplices(complex)
     chains = [faces_of(maximal, dimension) for dimension in range(count + 1)]
-    ranks = [0, *(_boundary_rank(upper, lower) for lower, upper in itertools.pairwise(chains))]
+    ranks = [0, *(len(pairs) for pairs in pair_up(chains))]
     return tuple(len(chains[i]) - ranks[i] - ranks[i + 1] for i in range(count))
 
 
-def _boundary_rank(upper: Sequence[Simplex], lower: Sequence[Simplex]) -> int:
-    """The rank mod 2 of the map from simplices to their facets, by column reduction."""
-    row_of = {facet: row for row, facet in enumerate(lower)}
-    reduced: dict[int, set[int]] = {}  # by their last rows
-    for simplex in upper:
-        column = {row_of[facet] for facet in facets_of(simplex)}
-        while column and (last := max(column)) in reduced:
-            column ^= reduced[last]
-        if column:
-            reduced[last] = column
-    return len(reduced)
+def pair_up(chains: Sequence[Sequence[Simplex]]) -> list[dict[int, int]]:
+    """Which simplex fills the hole that another opened, if they enter in the order given.
+
+    This is the column reduction of the boundary matrices, from the highest dimension down: a
+    simplex that is known to open a hole has a column that reduces to zero, so it is skipped.
+
+    Args:
+        chains: For each dimension from 0, the simplices of a complex.
+
+    Returns:
+        For each dimension but the last, a map from the index of a simplex to that of the one, a
+        dimension higher, that fills its hole. Its size is the rank of that boundary matrix.
+    """
+    pairs: list[dict[int, int]] = [{} for _ in chains]
+    for dimension in reversed(range(len(chains) - 1)):
+        row_of = {facet: row for row, facet in enumerate(chains[dimension])}
+        reduced: dict[int, set[int]] = {}  # by their last rows
+        for index, simplex in enumerate(chains[dimension + 1]):
+            if index in pairs[dimension + 1]:
+                continue
+            column = {row_of[facet] for facet in facets_of(simplex)}
+            while column and (last := max(column)) in reduced:
+                column ^= reduced[last]
+            if column:
+                reduced[last], pairs[dimension][last] = column, index
+    return pairs[:-1]

@@ -1,9 +1,15 @@
+import bz2
 import codecs
 import csv
 import gzip
 import io
+import lzma
+import os
 import pickle
+import re
 import sys
+import threading
+import zipfile
 
 import numpy as np
 import pytest
@@ -15,6 +21,7 @@ from asx_jax.cli._tables import Layout, Roles, _delimited, choose_samples, read_
 
 pandas = pytest.importorskip("pandas")
 openpyxl = pytest.importorskip("openpyxl")
+pytest.importorskip("pyarrow")
 
 VALUES = np.array([[-1.5, 0.25, 1200.5], [2.75, 0.5, 980], [0.125, -4, 2100.25], [3, 1.5, 1000]])
 NAMES = ("größe", "width", "mass")
@@ -77,6 +84,19 @@ def workbook(**sheets):
     return saved(book.save)
 
 
+def rewritten(book, changes):
+    with (
+        zipfile.ZipFile(io.BytesIO(book)) as old,
+        zipfile.ZipFile(file := io.BytesIO(), "w") as new,
+    ):
+        for name in old.namelist():
+            content = old.read(name)
+            for before, after in changes.items():
+                content = re.sub(before, after, content)
+            new.writestr(name, content)
+    return file.getvalue()
+
+
 def joined(records, delimiter=",", quote=""):
     return "".join(delimiter.join(quote + x + quote for x in row) + "\n" for row in records)
 
@@ -87,6 +107,11 @@ def with_row(text, index, row):
 
 
 SHEET = [RECORDS[0]] + [[r[0], *map(float, r[1:4]), r[4]] for r in RECORDS[1:]]
+FRAME = pandas.DataFrame(SHEET[1:], columns=SHEET[0])
+STRICT = {
+    rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006": rb"purl.oclc.org/ooxml/\1",
+    b"<workbook ": b'<workbook conformance="strict" ',
+}
 SAME = {
     "clean": CLEAN,
     "byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
@@ -121,6 +146,17 @@ SAME = {
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "header in capitals": CLEAN.replace("species", " SPECIES "),
     "workbook": workbook(data=SHEET),
+    "Strict Open XML": rewritten(workbook(data=SHEET), STRICT),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(GERMAN.encode("cp1252"), 1),
+    "xz": lzma.compress(workbook(data=SHEET)),
+    "Parquet": saved(FRAME.to_parquet),
+    "Parquet with an index": saved(
+        FRAME.set_axis([7, 3, 3, 1]).astype({"species": "category"}).to_parquet
+    ),
+    "parentheses": CLEAN.replace("-1.5", "(1.5)").replace("-4", "( 4 )"),
+    "parentheses and commas": GERMAN.replace("-1,5", "(1,5)"),
+    "numbered columns": with_row(CLEAN, 1, ",(1),(2),(3),"),
     "workbook of texts": workbook(data=list(csv.reader(io.StringIO(GERMAN), delimiter=";"))),
     "untidy workbook": workbook(
         notes=[["Measured in May"]], data=[[], [None, "Trees"], [], *([None, *r] for r in SHEET)]
@@ -193,6 +229,9 @@ def test_nothing_is_left_out_in_silence(read, caplog):
         "# x y z\n\n" + PLAIN.replace("\n", " \r\n"),
         "The trees of May 2024\n" + PLAIN,
         "The trees of the wood\nx y z\n--- --- ---\n" + PLAIN,
+        "(1) (2) (3)\n" + PLAIN,
+        "PAR1 PAR2 PAR3\n" + PLAIN,
+        gzip.compress(saved(np.save, VALUES), mtime=0),
         "0,1,2\n" + PLAIN.replace(" ", ","),
         saved(np.save, np.asfortranarray(VALUES).astype(">f8")),
         saved(np.savez_compressed, x=VALUES, y=np.arange(4)),
@@ -203,6 +242,58 @@ def test_nothing_is_left_out_in_silence(read, caplog):
 def test_plain_numbers_need_no_extra(read, monkeypatch, text):
     monkeypatch.setitem(sys.modules, "pandas", None)
     np.testing.assert_array_equal(values(read(text)), VALUES)
+
+
+def test_a_guess_gets_a_note(read, caplog):
+    read(SAME["parentheses"].encode("cp1252"), **SPECIES)
+    for told in ["cp1252", "row 1 has 'größe'", "'(1.5)', are read as negative"]:
+        assert told in caplog.text
+
+
+@pytest.mark.parametrize("form", ["Western Windows", "gzip", "Parquet", "workbook"])
+def test_standard_input_is_read_and_leaves_no_copy(monkeypatch, tmp_path, form):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(SAME[form])))
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    (samples,) = choose_samples(read_tables("-", Layout()), Roles(**SPECIES), np.dtype("f4"))
+    assert_clean(samples)
+    assert not os.listdir(tmp_path)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="no named pipes")
+def test_a_pipe_is_read(read, path):
+    os.mkfifo(path)
+    threading.Thread(target=path.write_bytes, args=[CLEAN.encode()], daemon=True).start()
+    assert_clean(read(**SPECIES))
+
+
+def test_parquet_keeps_long_ids_and_names_gaps_in_any_piece(pieces, read, monkeypatch):
+    frame = pandas.DataFrame({"id": 2**60 + np.arange(4), "x": VALUES[:, 0]})
+    ids = read(saved(frame.to_parquet), width=1).ids["id"]
+    assert ids.tolist() == [str(2**60 + i) for i in range(4)]
+    monkeypatch.setattr("asx_jax.cli._tables._parquet._PIECE_VALUES", 2)
+    assert [values(x).tolist() for x in pieces(None, True)] == VALUES[:, :1].reshape(
+        2, 2, 1
+    ).tolist()
+    frame.loc[3, "x"] = None
+    with pytest.raises(ValueError, match="row 4, column 'x' is empty"):
+        pieces(saved(frame.to_parquet), True)
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "is_id"),
+    [
+        ("NO", [12, 40, 12, 7, 9, 31], False),
+        ("index", [100, 103, 103, 104, 110, 111], False),
+        ("NO", [12, 40, 13, 7, 9, 31], False),
+        ("No.", [1, 2, 4, 5, 6, 9], True),
+        ("index", [3, 0, 5, 1, 2, 4], True),
+        ("index", [0, 1, 2, 0, 1, 2], True),
+        ("subject_id", [7, 7, 7, 2, 2, 2], True),
+    ],
+)
+def test_a_name_that_may_be_a_measurement_is_an_id_only_if_it_counts(read, name, column, is_id):
+    text = f"CO,{name},NO2\n" + "".join(f"{i % 2},{x},5\n" for i, x in enumerate(column))
+    assert read(text).names == (("CO", "NO2") if is_id else ("CO", name, "NO2"))
 
 
 def test_other_text_names_the_obstacle_and_the_extra(read, monkeypatch):
@@ -289,6 +380,41 @@ def test_other_array_forms(read, path):
     np.testing.assert_array_equal(values(read(b"MATLAB 7.3" + path.read_bytes()[10:])), VALUES)
 
 
+def test_a_matrix_is_read_beside_what_matlab_alone_can_read(read, data_dir, caplog):
+    folder = data_dir("matlab")
+    matrix = saved(scipy.io.savemat, {"x": VALUES, "options": {}})[128:]
+    strings = (folder / "test_string_v7.mat").read_bytes()
+    np.testing.assert_array_equal(values(read(strings + matrix)), VALUES)
+    assert "'string_scalar', 'string_array'" in caplog.text
+    basic = read((folder / "test_basic_v7.mat").read_bytes(), array="int16_array")
+    expected = scipy.io.loadmat(folder / "test_basic_v7.mat")["int16_array"]
+    np.testing.assert_array_equal(values(basic), expected)
+    for name in ("test_string_v73.mat", "test_tables_v73.mat"):
+        with pytest.raises(ValueError, match="no array of numbers"):
+            read((folder / name).read_bytes())
+    assert "'cat_3D'" in caplog.text
+
+
+def test_objects_and_empty_arrays_of_version_7_3_are_no_data(read, path, caplog):
+    with pytest.importorskip("h5py").File(path, "w", userblock_size=512) as file:
+        for name, kind, array in [
+            ("s/x", "double", VALUES.T),
+            ("t", "table", np.ones((2, 6), "u4")),
+        ]:
+            file.create_dataset(name, data=array).attrs["MATLAB_class"] = np.bytes_(kind)
+        file.create_dataset("none", data=[0, 0]).attrs["MATLAB_empty"] = 1
+    start = b"MATLAB 7.0 MAT-file".ljust(124) + b"\0\2IM"  # as MATLAB 7.4 wrote it
+    np.testing.assert_array_equal(values(read(start + path.read_bytes()[128:])), VALUES)
+    assert "not a plain array: 't';" in caplog.text
+    assert "none" not in caplog.text
+
+
+def test_an_empty_struct_spoils_nothing(read):
+    content = saved(scipy.io.savemat, {"x": VALUES, "options": {}, "none": np.zeros((0, 0))})
+    np.testing.assert_array_equal(values(read(content)), VALUES)
+    np.testing.assert_array_equal(values(read(gzip.compress(content))), VALUES)
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
@@ -299,7 +425,14 @@ def test_other_array_forms(read, path):
         (PLAIN.encode() + b"\0\0", "NUL"),
         (bytes(range(256)), "binary"),
         (pickle.dumps(VALUES), "pickle"),
-        (gzip.compress(b"1,2", mtime=0), "compressed"),
+        (gzip.compress(gzip.compress(b"1,2")), "compressed"),
+        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode())[:-8] + bytes(8), "damaged"),
+        (bz2.compress(CLEAN.encode())[:40] + bytes(99), "damaged"),
+        (lzma.compress(CLEAN.encode())[:40] + bytes(99), "damaged"),
+        (SAME["Parquet"][:-30], "cut short"),
+        (saved(FRAME[:0].to_parquet), "no rows"),
+        (rewritten(SAME["workbook"], {b"<sheet .*?/>": b""}), "no sheet"),
         (saved(np.save, np.array([{}])), "pickle"),
         (saved(np.savez, x=np.array([{}])), "pickle"),
         (saved(np.save, VALUES * 1j), "complex"),
@@ -319,7 +452,13 @@ def test_what_is_no_table_is_refused(read, content, cause):
 def test_a_file_too_large_for_memory_is_refused_but_npy_is_mapped(read, monkeypatch):
     assert 1e6 < _memory.free_memory() < np.inf
     monkeypatch.setattr(_memory, "free_memory", lambda: 100)
-    for content in [CLEAN, saved(np.savez, x=VALUES), SAME["workbook"]]:
+    for content in [
+        CLEAN,
+        saved(np.savez, x=VALUES),
+        SAME["workbook"],
+        SAME["gzip"],
+        SAME["Parquet"],
+    ]:
         with pytest.raises(MemoryError, match=r"needs about .* 100 bytes is free.*--stream"):
             read(content)
     assert isinstance(read(saved(np.save, VALUES)).source, np.memmap)

@@ -8,9 +8,11 @@ from asx_jax.cli._tables._columns import Roles
 from asx_jax.cli._tables._read import read_tables
 from asx_jax.cli._tables._samples import Samples, choose_samples
 from asx_jax.cli._tables._table import Layout, Table
+from asx_jax.cli._tables._unpack import STANDARD_INPUT
 from asx_jax.cli._tables._write import check_format, write_table
 
 __all__ = [
+    "STANDARD_INPUT",
     "Layout",
     "Roles",
     "Samples",

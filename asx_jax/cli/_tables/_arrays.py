@@ -1,18 +1,15 @@
-"""NumPy's and MATLAB's files. No pickle is opened, and no size is allocated unchecked."""
+"""Files of arrays. No pickle is opened, and no size is allocated unchecked."""
 
 import dataclasses
 import functools
 import math
-import warnings
 import zipfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from asx_jax._archive import DAMAGE, array_layout
-from asx_jax._runtime.checks import import_extra
 from asx_jax.cli._memory import check_memory
 from asx_jax.cli._messages import listed, note, quoted
 from asx_jax.cli._tables._cells import to_text
@@ -66,70 +63,6 @@ def npz_arrays(path: Path) -> dict[str, Stored]:
                 raise ValueError(f"it is cut short or damaged: {error}") from None
             loader = functools.partial(load, info.filename, dtype)
             arrays[info.filename.removesuffix(".npy")] = Stored(shape, dtype, loader)
-    return arrays
-
-
-def mat_arrays(path: Path) -> dict[str, Stored]:
-    """The variables of a `.mat` file before version 7.3; a struct's field is `struct.field`."""
-    import scipy.io  # comes with JAX, and is slow to import
-
-    def parse(reader: Callable[..., Any]) -> Any:
-        try:
-            with warnings.catch_warnings(action="ignore"), open(path, "rb") as file:
-                return reader(file)
-        except MemoryError:
-            raise
-        except Exception as error:  # SciPy raises many kinds on a damaged file
-            raise ValueError(f"it is cut short, damaged or holds MATLAB objects: {error}") from None
-
-    shapes = [shape for _, shape, kind in parse(scipy.io.whosmat) if kind != "sparse"]
-    size = sum(map(math.prod, shapes))
-    check_memory(16 * size, f"reading {size:,} values")
-    variables = parse(scipy.io.loadmat).items()
-    return dict(x for name, value in variables if name[:2] != "__" for x in _leaves(name, value))
-
-
-def _leaves(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
-    if hasattr(value, "toarray"):
-        yield name, Stored(value.shape, value.dtype, value.toarray)
-    elif type(value) is not np.ndarray:  # a table, a string array or another MATLAB object
-        note("it holds a MATLAB object, which cannot be read; convert a table with table2array")
-    elif value.dtype.names:
-        for field in value.dtype.names if value.size == 1 else ():
-            yield from _leaves(f"{name}.{field}", value[field].item())
-    elif value.dtype != object:
-        yield name, Stored(value.shape, value.dtype, lambda: value)
-    elif all(np.size(cell) == 1 for cell in value.flat):  # a cell array of labels
-        texts = np.array([to_text(cell.item()) for cell in value.flat], str)
-        yield name, Stored(texts.shape, texts.dtype, lambda: texts)
-
-
-def hdf5_arrays(path: Path) -> dict[str, Stored]:
-    """The numeric variables of a version 7.3 `.mat` file, which stores their axes reversed."""
-    h5py = import_extra("h5py", "io")
-    arrays = {}
-
-    def load(name: str) -> np.ndarray:
-        with h5py.File(path) as file:
-            return file[name][()].T
-
-    def visit(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or name.startswith("#"):
-            return
-        is_sparse = "MATLAB_sparse" in item.parent.attrs
-        if (
-            item.dtype.kind in "biuf"
-            and item.attrs.get("MATLAB_class") != b"char"
-            and not is_sparse
-        ):
-            loader = functools.partial(load, name)
-            arrays[name.replace("/", ".")] = Stored(item.shape[::-1], item.dtype, loader)
-
-    try:
-        with h5py.File(path) as file:
-            file.visititems(visit)
-    except OSError as error:
-        raise ValueError(f"it is cut short or damaged: {error}") from None
     return arrays
 
 

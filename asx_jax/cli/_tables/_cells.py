@@ -34,6 +34,8 @@ def to_number(cell: Any, decimal: str = ".") -> float:
     if not isinstance(cell, str):
         return float(cell)
     text = cell.translate(_TYPOGRAPHY).strip().lower()
+    if text[:1] == "(" and text[-1] == ")":  # as accountants write a negative number
+        text = "-" + text[1:-1].strip()
     if not (match := _NUMBER[decimal].fullmatch(text)):
         return _TRUTH.get(text, math.nan)
     if match["group"]:

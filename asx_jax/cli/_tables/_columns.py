@@ -13,9 +13,8 @@ from asx_jax.cli._messages import counted, listed, note, quoted
 from asx_jax.cli._tables._cells import any_number, is_blank, is_number, is_text, to_text
 from asx_jax.cli._tables._table import Table
 
-_ID_NAME = re.compile(
-    r"(?i:id|index|idx|row|no\.?|nr\.?|#|unnamed: 0|.*[ _.-]id|id[ _.-].*)|.*[a-z]I[Dd]"
-)
+_ID_NAME = re.compile(r"(?i:id|unnamed: 0|__index_level_\d+__|.*[ _.-]id|id[ _.-].*)|.*[a-z]I[Dd]")
+_COUNTER_NAME = re.compile(r"(?i)index|idx|row|no\.?|nr\.?|#")  # or a gas, or a price index
 _LABEL_NAME = re.compile(r"(?i)labels?|class|target|category|digit")
 _PROBED_ROWS = 1000
 
@@ -187,22 +186,38 @@ def _sort_by_content(table: Table, taken: set[int]) -> tuple[list[int], list[int
 
 
 def _kind(table: Table, column: int) -> str:
-    cells, name = table.cells[:, column], table.name(column)
-    if _ID_NAME.fullmatch(name) or (table.names and not name and column == 0):
-        values = np.array([any_number(cell) for cell in cells[:_PROBED_ROWS]])
-        if not (values[np.isfinite(values)] % 1).any():
-            return "id"
+    if _is_id(table, column):
+        return "id"
+    cells = table.cells[:, column]
     if cells.dtype != object:
         return "numbers"
     probed = [cell for cell in cells[:: max(len(cells) // 100, 1)] if not is_blank(cell)]
     if not probed and all(map(is_blank, cells)):
         return "empty"
     words = [cell for cell in probed if is_text(cell)]
-    # "12 kg" and "(3.5)" are numbers in a form that is not read: they get their own error.
+    # "12 kg" and "$3.5" are numbers in a form that is not read: they get their own error.
     spoiled = sum(bool(re.fullmatch(r"\W*\d[\d ]*[.,]?\d*\s*\D{0,4}", word)) for word in words)
     if len(words) - spoiled <= spoiled + sum(map(is_number, probed)):
         return "numbers"
     return "id" if len(set(cells)) == len(cells) > 2 and column == 0 else "text"
+
+
+def _is_id(table: Table, column: int) -> bool:
+    """Whether a column is named as an id is, and its numbers, if it has any, could be ids."""
+    name = table.name(column)
+    is_sure = _ID_NAME.fullmatch(name) or (table.names and not name and column == 0)
+    if not (is_sure or _COUNTER_NAME.fullmatch(name)):
+        return False
+    values = np.array([any_number(cell) for cell in table.cells[:_PROBED_ROWS, column]])
+    values = values[np.isfinite(values)]
+    if (values % 1).any():
+        return False
+    if is_sure or len(values) < 2:
+        return True
+    steps, ranks = np.diff(values), np.diff(np.sort(values))
+    if not ranks.all():  # a count that starts again, as in tables that were joined
+        return bool(np.mean(steps == 1) > 0.75)
+    return column == 0 or bool((steps > 0).all() or (ranks == 1).all())
 
 
 def _counts_rows(cells: np.ndarray) -> bool:

@@ -24,7 +24,8 @@ def find_header(
         chosen: The user's number for the row of names; 0 for none, None to detect it.
         by_spaces: Whether spaces split the cells, so that a title comes as several of them.
     """
-    numbers = np.vectorize(is_number, otypes=[bool])(head)
+    numbering = np.array([_is_numbering(row) for row in head])[:, None]
+    numbers = np.vectorize(is_number, otypes=[bool])(head) & ~numbering
     if not numbers.any():
         if len(head) == 1:
             raise ValueError(f"it has only row {rows[0]}, and no rows of numbers below")
@@ -32,8 +33,8 @@ def find_header(
             f"its first rows hold no numbers (row {rows[-1]} starts with {quoted(head[-1, 0])}); "
             "pass --delimiter if fields are not split, or --skip ROWS to pass a long preamble"
         )
-    words = np.vectorize(is_text, otypes=[bool])(head)
     filled = ~np.vectorize(is_blank, otypes=[bool])(head)
+    words = np.vectorize(is_text, otypes=[bool])(head) | (numbering & filled)
     # The later rows with numbers are surely data. They tell which columns are numeric.
     later = np.flatnonzero(numbers.any(axis=1))
     later = later[len(later) // 2 :]
@@ -105,6 +106,12 @@ def _numbers_are_names(cells: np.ndarray, row: int) -> bool:
             f"pass --header {row} or --header none (or --samples-in columns, if they lie so)"
         )
     return False
+
+
+def _is_numbering(cells: np.ndarray) -> bool:
+    """Whether a row numbers the columns as (1), (2), (3), which are no negative numbers."""
+    marks = [str(cell).strip() for cell in cells if is_number(cell)]
+    return len(marks) > 1 and all(mark == f"({i})" for i, mark in enumerate(marks, 1))
 
 
 def _is_rule(cells: np.ndarray) -> bool:

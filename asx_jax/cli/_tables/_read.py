@@ -1,6 +1,5 @@
 """Telling a file's format from its first bytes, whatever its name says."""
 
-import errno
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator
@@ -9,20 +8,28 @@ from pathlib import Path
 from asx_jax._archive import PathLike
 from asx_jax.cli._tables import _arrays
 from asx_jax.cli._tables._delimited import read_text
+from asx_jax.cli._tables._matlab import mat_arrays
+from asx_jax.cli._tables._parquet import read_parquet
 from asx_jax.cli._tables._table import Layout, Table
+from asx_jax.cli._tables._unpack import unpacked
 from asx_jax.cli._tables._workbook import read_workbook
 
 _REFUSED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, and asx_jax opens no pickles",
     (b"\xd0\xcf\x11\xe0",): "an old or password-protected workbook; save it as .xlsx or CSV",
-    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed; unpack it first",
-    (b"PAR1", b"ARROW1", b"\x89HDF"): "Parquet, Arrow or HDF5; save it as .npy or CSV",
+    (
+        b"\x1f\x8b",
+        b"\xfd7zXZ",
+        b"\x28\xb5\x2f\xfd",
+    ): "compressed twice, or by zstd; unpack it first",
+    (b"ARROW1", b"\x89HDF"): "Arrow or HDF5; save it as Parquet, .npy or CSV",
     (b"version https://git-lfs",): "a Git LFS pointer; fetch its data with git lfs pull",
 }
 _FLAGS = {
     "a .npy file": (),
     "an .npz file": ("array",),
     "a .mat file": ("array",),
+    "a Parquet file": ("decimal",),
     "a workbook": ("sheet", "decimal", "header", "skip"),
     "text": ("encoding", "delimiter", "decimal", "header", "skip"),
 }
@@ -31,37 +38,39 @@ _FLAGS = {
 def read_tables(
     path: PathLike, layout: Layout, reserved: Collection[str] = (), stream: bool = False
 ) -> Iterator[Table]:
-    """The table in a text, `.xlsx`, `.npy`, `.npz` or `.mat` file.
+    """The table in a text, `.xlsx`, Parquet, `.npy`, `.npz` or `.mat` file.
 
     Args:
-        path: The file.
+        path: The file, which may be compressed or a pipe; "-" is standard input.
         layout: What the user said about it.
         reserved: Names of arrays that hold labels or ids, and so are not the data.
-        stream: Whether text may come in several pieces. Otherwise there is exactly one.
+        stream: Whether text and Parquet may come in several pieces. Otherwise there is exactly one.
     """
-    path = Path(path)
-    if path.exists() and not (path.is_file() or path.is_dir()):
-        raise OSError(errno.EINVAL, "Is not a regular file; save the table to one", str(path))
-    with open(path, "rb") as file:
-        start = file.read(128)
     try:
-        kind = _kind(path, start)
-        for flag, value in vars(layout).items():
-            if value is not None and flag not in (*_FLAGS[kind], "samples_in"):
-                raise ValueError(f"--{flag} does not apply to {kind}")
-        if kind == "text":
-            yield from read_text(path, layout, stream)
-        elif kind == "a workbook":
-            yield read_workbook(path, layout)
-        elif kind == "a .npy file":
-            yield _arrays.read_npy(path, layout)
-        elif kind == "an .npz file":
-            yield _arrays.choose_array(_arrays.npz_arrays(path), layout, reserved)
-        else:
-            read = _arrays.hdf5_arrays if start.startswith(b"MATLAB 7.3") else _arrays.mat_arrays
-            yield _arrays.choose_array(read(path), layout, reserved)
+        with unpacked(Path(path), stream) as plain:
+            yield from _read(plain, layout, reserved, stream)
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise ValueError(f"it is cut short or damaged: {error}") from None
+
+
+def _read(path: Path, layout: Layout, reserved: Collection[str], stream: bool) -> Iterator[Table]:
+    with open(path, "rb") as file:
+        start = file.read(128)
+    kind = _kind(path, start)
+    for flag, value in vars(layout).items():
+        if value is not None and flag not in (*_FLAGS[kind], "samples_in"):
+            raise ValueError(f"--{flag} does not apply to {kind}")
+    if kind == "text":
+        yield from read_text(path, layout, stream)
+    elif kind == "a Parquet file":
+        yield from read_parquet(path, layout, stream)
+    elif kind == "a workbook":
+        yield read_workbook(path, layout)
+    elif kind == "a .npy file":
+        yield _arrays.read_npy(path, layout)
+    else:
+        arrays = _arrays.npz_arrays(path) if kind == "an .npz file" else mat_arrays(path, start)
+        yield _arrays.choose_array(arrays, layout, reserved)
 
 
 def _kind(path: Path, start: bytes) -> str:
@@ -69,6 +78,8 @@ def _kind(path: Path, start: bytes) -> str:
         raise ValueError("it is empty")
     if start.startswith(b"\x93NUMPY"):
         return "a .npy file"
+    if start.startswith(b"PAR1") and b"\x15" in start[4:8]:  # not a gene's name in a header
+        return "a Parquet file"
     is_version_4 = path.suffix.lower() == ".mat" and 0 in start[:4]  # which has no signature
     if is_version_4 or start.startswith((b"MATLAB 5", b"MATLAB 7")):
         return "a .mat file"

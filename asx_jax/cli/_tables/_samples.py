@@ -153,6 +153,10 @@ def _as_numbers(table: Table, features: list[int], decimal: str) -> np.ndarray:
     numbers = np.zeros(table.cells.shape)
     for column in features:
         numbers[:, column] = _cells.to_numbers(table.cells[:, column], decimal)
+    if not table.continues:
+        negative = table.cells[numbers < 0]
+        if cell := next((x for x in negative if isinstance(x, str) and "(" in x), None):
+            note(f"numbers in parentheses, such as {quoted(cell)}, are read as negative")
     return numbers
 
 

@@ -1,9 +1,12 @@
 """Excel workbooks, through pandas."""
 
+import contextlib
+import io
 import warnings
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +18,16 @@ from asx_jax.cli._tables._grid import table_in_grid
 from asx_jax.cli._tables._header import HEAD_ROWS
 from asx_jax.cli._tables._table import Layout, Table
 
+if TYPE_CHECKING:
+    import pandas
+
+# For cells, Strict Open XML differs from the usual kind only in its namespaces.
+_STRICT = b"http://purl.oclc.org/ooxml/"
+_USUAL = {
+    b"spreadsheetml/main": b"spreadsheetml/2006/main",
+    b"officeDocument/relationships": b"officeDocument/2006/relationships",
+}
+
 
 def read_workbook(path: Path, layout: Layout) -> Table:
     """The table on the chosen sheet, or on the only sheet that has one."""
@@ -25,20 +38,44 @@ def read_workbook(path: Path, layout: Layout) -> Table:
     check_memory(3 * size, f"reading a workbook that unpacks to {format_size(size)}")
     with warnings.catch_warnings(), open(path, "rb") as file:
         warnings.simplefilter("ignore", UserWarning)  # about styles, which are not read
-        try:
-            book = pandas.ExcelFile(file, engine="openpyxl")
+        with _as_damage():
+            book = pandas.ExcelFile(_as_usual(file), engine="openpyxl")
             heads = {name: _grid(book, name, 4 * HEAD_ROWS) for name in book.sheet_names}
-        except MemoryError:
-            raise
-        except Exception as error:  # openpyxl lets through whatever its XML parser raises
-            raise ValueError(f"the workbook is damaged: {error}") from None
-        grid = _grid(book, _choose_sheet(heads, layout.sheet))
+        sheet = _choose_sheet(heads, layout.sheet)
+        with _as_damage():
+            grid = _grid(book, sheet)
     layout.check_skip(len(grid))
     grid[[i for i in range(len(grid)) if layout.skips(i + 1)]] = ""
     return table_in_grid(grid, layout)
 
 
-def _grid(book: Any, sheet: str, num_rows: int | None = None) -> np.ndarray:
+@contextlib.contextmanager
+def _as_damage() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # openpyxl lets through whatever its XML parser raises
+        raise ValueError(f"the workbook is damaged: {error}") from None
+
+
+def _as_usual(file: IO[bytes]) -> IO[bytes]:
+    """The workbook, or for Strict Open XML a copy that openpyxl can read."""
+    with zipfile.ZipFile(file) as strict:
+        if _STRICT not in strict.read("xl/workbook.xml"):
+            return file
+        with zipfile.ZipFile(copy := io.BytesIO(), "w") as usual:
+            for name in strict.namelist():
+                content = strict.read(name)
+                for old, new in _USUAL.items():
+                    content = content.replace(
+                        _STRICT + old, b"http://schemas.openxmlformats.org/" + new
+                    )
+                usual.writestr(name, content)
+    return copy
+
+
+def _grid(book: "pandas.ExcelFile", sheet: str, num_rows: int | None = None) -> np.ndarray:
     """A sheet's cells as numbers and strings; dates and truth values are strings."""
     pandas = import_extra("pandas", "io")
     frame = pandas.read_excel(
@@ -50,6 +87,8 @@ def _grid(book: Any, sheet: str, num_rows: int | None = None) -> np.ndarray:
 
 
 def _choose_sheet(heads: dict[str, np.ndarray], wanted: str | None) -> str:
+    if not heads:
+        raise ValueError("it has no sheet of cells that can be read; save it again as .xlsx or CSV")
     titles = listed([quoted(name) for name in heads], 20)
     if wanted is not None:
         numbered = {str(i + 1): name for i, name in enumerate(heads)}
