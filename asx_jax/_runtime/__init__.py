@@ -10,7 +10,7 @@ sizes and gives them to threads, and `trim` then shortens a result that the data
 
 from asx_jax._runtime import checks
 from asx_jax._runtime._call import Rows, Weighted, call, compile_ahead
-from asx_jax._runtime._host import to_device, to_host, trim
+from asx_jax._runtime._host import known, to_device, to_host, trim
 from asx_jax._runtime._mesh import Axes
 from asx_jax._runtime._padding import bucket, in_blocks, pad_evenly, padded_shape, resize
 from asx_jax._runtime._threads import num_threads, run_in_threads
@@ -26,6 +26,7 @@ __all__ = [
     "checks",
     "compile_ahead",
     "in_blocks",
+    "known",
     "num_threads",
     "pad_evenly",
     "padded_shape",

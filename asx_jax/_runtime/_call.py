@@ -11,8 +11,6 @@ import jax
 from asx_jax._runtime import _host, _mesh, _padding, _threads
 from asx_jax._runtime._jit import jitted
 
-_ACCELERATOR_CHUNKS = (64, 1024, 8192, 65536)
-
 
 @dataclasses.dataclass(frozen=True)
 class Rows:
@@ -23,15 +21,17 @@ class Rows:
         batch_ndim: How many leading axes count rows. The result gets them back.
         chunks: The ascending sizes that an eager call on a CPU cuts or pads the rows to. Costly
             rows want small ones.
+        accelerator_chunks: The same, elsewhere.
     """
 
     tree: Any
     batch_ndim: int = 1
     chunks: tuple[int, ...] = (64, 1024)
+    accelerator_chunks: tuple[int, ...] = (64, 1024, 8192, 65536)
 
     def chunk_size(self, n: int, on_cpu: bool) -> int:
         """The size that costs least, if starting a chunk costs as much as the smallest does."""
-        sizes = self.chunks if on_cpu else _ACCELERATOR_CHUNKS
+        sizes = self.chunks if on_cpu else self.accelerator_chunks
         return min(sizes, key=lambda size: -(-n // size) * (size + sizes[0]))
 
 
@@ -85,7 +85,8 @@ def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
     rows = None if marked is None else marked.tree
     if isinstance(marked, Rows) and marked.batch_ndim != 1:
         batch = jax.tree.leaves(rows)[0].shape[: marked.batch_ndim]
-        flat = Rows(_reshape(rows, len(batch), (math.prod(batch),)), 1, marked.chunks)
+        rows = _reshape(rows, len(batch), (math.prod(batch),))
+        flat = dataclasses.replace(marked, tree=rows, batch_ndim=1)
         return _reshape(call(f, *before, flat, *after, **static), 1, batch)
 
     split, device = (

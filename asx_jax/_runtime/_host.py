@@ -58,6 +58,11 @@ def to_host(tree: Any) -> Any:
     return jax.tree.map(fetch, tree)
 
 
+def known(array: Any, default: Any) -> Any:
+    """An array's values in NumPy, or `default` where this process cannot read them now."""
+    return to_host(array) if is_readable(array) else default
+
+
 def trim(f: Callable[[Any], Any], result: Tree) -> Tree:
     """`result` as `f` shortens it in NumPy. A traced result keeps its padding."""
     return result if is_traced(result) else to_device(f(to_host(result)), result)

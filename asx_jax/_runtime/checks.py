@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import numpy.typing as npt
 
-from asx_jax._runtime._host import is_readable, is_traced, to_device, to_host
+from asx_jax._runtime._host import is_readable, is_traced, known, to_device, to_host
 
 ArrayLike: TypeAlias = jax.Array | npt.ArrayLike
 """A JAX array, or anything that `numpy.asarray` reads as real numbers."""
@@ -45,7 +45,8 @@ def has_x64() -> bool:
 
 def as_real(value: ArrayLike, name: str) -> Any:
     """`value` as an array of real numbers, in its own dtype. What is masked becomes NaN."""
-    array: Any = value.__jax_array__() if hasattr(value, "__jax_array__") else value
+    unwrap = getattr(value, "__jax_array__", None)  # as Flax's parameters have
+    array: Any = value if unwrap is None else unwrap()
     if isinstance(array, list | tuple) and is_traced(array):
         array = jax.numpy.asarray(array)
     if not isinstance(array, jax.Array):
@@ -139,21 +140,18 @@ def as_sample_weight(
     weight = as_float(value, "sample_weight")
     if weight.shape != (num_rows,):
         raise ValueError(f"sample_weight must have shape ({num_rows},), not {weight.shape}")
-    if is_readable(weight):
-        known = to_host(weight)
-        check_finite(known[:, None], "sample_weight")
-        if (known < 0).any():
-            raise ValueError(f"sample_weight is negative in row {np.argmax(known < 0)}")
-        if not (known.any() or allow_all_zero):
-            raise ValueError("sample_weight is zero for every row")
+    values = known(weight, np.ones(1))
+    check_finite(values[:, None], "sample_weight")
+    if (values < 0).any():
+        raise ValueError(f"sample_weight is negative in row {np.argmax(values < 0)}")
+    if not (values.any() or allow_all_zero):
+        raise ValueError("sample_weight is zero for every row")
     return weight if weight.dtype == dtype else weight.astype(dtype)
 
 
 def check_finite(rows: Any, name: str, first_row: int = 0) -> None:
     """Name the first of `rows` (..., d) that holds NaN or infinity, counting from `first_row`."""
-    if not is_readable(rows):
-        return
-    finite = np.isfinite(to_host(rows))
+    finite = np.isfinite(known(rows, 0))
     if not finite.all():
         where = np.argwhere(~np.atleast_2d(finite).all(axis=-1))[0].tolist()
         row = where[0] + first_row if len(where) == 1 else tuple(where)
@@ -172,10 +170,8 @@ def is_on_host(array: Any) -> bool:
 
 def check_indices(indices: Any, name: str, count: int, what: str) -> None:
     """Refuse `indices` of any shape that do not all point at one of `count` things."""
-    if (
-        is_readable(indices)
-        and not ((known := to_host(indices)) >= 0).all() & (known < count).all()
-    ):
+    values = known(indices, np.empty(0))
+    if ((values < 0) | (values >= count)).any():
         raise ValueError(f"{name} has an index outside the {count} {what}")
 
 

@@ -55,7 +55,7 @@ def save(path: PathLike, model: Saved) -> None:
             if isinstance(field, Array):
                 arrays[name] = to_host(value)
             else:
-                settings[name] = json.loads(json.dumps(value, default=_plain))
+                settings[name] = json.loads(json.dumps(field.write(value), default=_plain))
         assemble(KINDS[kind], settings, arrays)
     except ValueError as error:
         raise ValueError(f"this {kind} cannot be saved: {error}") from None

@@ -21,6 +21,7 @@ class Setting(NamedTuple):
     """A static field, kept as JSON. `read` raises a ValueError on a value that it cannot take."""
 
     read: Callable[[Any], Any]
+    write: Callable[[Any], Any] = lambda value: value
 
 
 class Record(NamedTuple):
