@@ -1,8 +1,8 @@
 """What a saved pose prior holds."""
 
 from asx_jax.io._kinds import MODEL
-from asx_jax.io._schema import Array, Record, require
-from asx_jax.pose._prior import Prior, check_prior
+from asx_jax.io._schema import Added, Array, Record, Setting, require
+from asx_jax.pose import Prior, Skeleton, check_prior
 
 
 def _check_prior(prior: Prior) -> None:
@@ -11,6 +11,20 @@ def _check_prior(prior: Prior) -> None:
     require(is_poses, "its model must have 3 columns a joint, and no stereographic map")
     check_prior(prior)
 
+
+def _names(value: object) -> object:
+    is_text = isinstance(value, list) and all(isinstance(name, str) for name in value)
+    require(is_text, "it must be a list of strings")
+    return value
+
+
+def _parents(value: object) -> object:
+    is_tree = isinstance(value, list) and all(x is None or type(x) is int for x in value)
+    require(is_tree, "it must be a list of integers, with null for the root")
+    return value
+
+
+_SKELETON = Record(Skeleton, {"names": Setting(_names), "parents": Setting(_parents)})
 
 PRIOR = Record(
     Prior,
@@ -21,6 +35,7 @@ PRIOR = Record(
         "mean": Array("float", "Tm"),
         "factor": Array("float", "Tmm"),
         "temperature": Array("float", "", "positive"),
+        "skeleton": Added(_SKELETON),
     },
     _check_prior,
 )

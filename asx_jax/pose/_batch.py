@@ -28,7 +28,14 @@ def as_shaped(value: ArrayLike, name: str, tail: tuple[int | str, ...]) -> Any:
 
 def as_poses(value: ArrayLike, name: str, skeleton: Skeleton | None = None) -> Any:
     """`value` as a finite float array of shape (..., J, 3)."""
-    poses = as_shaped(value, name, ("J" if skeleton is None else len(skeleton.names), 3))
+    poses = as_shaped(value, name, ("J", 3))
+    if skeleton is not None:
+        checks.check_type(skeleton, "skeleton", Skeleton, "a motion's .skeleton")
+        if poses.shape[-2] != len(skeleton.names):
+            raise ValueError(
+                f"{name} must have shape (..., {len(skeleton.names)}, 3), not {poses.shape}; "
+                "for other joints pass skeleton=, such as the motion's own .skeleton"
+            )
     checks.check_finite(poses, name)
     return poses
 

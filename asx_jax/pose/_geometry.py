@@ -1,6 +1,8 @@
 """Measuring and aligning poses. A pose is an array (J, 3) of joint positions."""
 
+import functools
 from collections.abc import Sequence
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +12,17 @@ from asx_jax._linalg import divide, dot, norm
 from asx_jax._runtime import checks
 from asx_jax._runtime.checks import ArrayLike
 from asx_jax.pose._batch import as_poses, map_batch
-from asx_jax.pose._skeleton import H36M, Skeleton
+from asx_jax.pose._names import find_hips, find_joint, find_pelvis
+from asx_jax.pose._skeleton import H36M, Skeleton, lineage
+
+_LEAST_WIDTH = 1e-4  # of the hips, as a fraction of the figure's extent
 
 
 def center(poses: ArrayLike, skeleton: Skeleton = H36M) -> jax.Array:
     """Move each pose so that its root is at the origin.
+
+    Some rigs have a root that is no part of the body, but stays on the floor while the hips move.
+    Then the joint between the hips goes to the origin, and so do the joints above it in the tree.
 
     Args:
         poses: Shape (..., J, 3).
@@ -28,33 +36,39 @@ def center(poses: ArrayLike, skeleton: Skeleton = H36M) -> jax.Array:
         [[0.0, 0.0, 0.0], [0.0, 2.0, 0.0]]
     """
     poses = as_poses(poses, "poses", skeleton)
-    return map_batch(_center, {"poses": (poses, 2)}, root=skeleton.root)
+    trunk = lineage(skeleton, find_pelvis(skeleton, find_hips(skeleton)))
+    return map_batch(_center, {"poses": (poses, 2)}, trunk=trunk)
 
 
-def _center(poses: jax.Array, root: int) -> jax.Array:
-    return poses - poses[:, root, None]
+def _center(poses: jax.Array, trunk: tuple[int, ...]) -> jax.Array:
+    """Poses (n, J, 3) about the first joint of `trunk`, which the others of it join."""
+    centred = poses - poses[:, trunk[0], None]
+    return centred.at[:, trunk[1:]].set(0) if trunk[1:] else centred
 
 
 def face_forward(
     poses: ArrayLike,
     skeleton: Skeleton = H36M,
     *,
-    up: str = "y",
+    up: Literal["x", "y", "z"] = "y",
     hips: tuple[str, str] = ("left_hip", "right_hip"),
 ) -> jax.Array:
     """Centre each pose, and turn it about the vertical until its hips face the same way.
 
-    The result has its root at the origin, y up and its left hip on the +x side, so that in
+    The result is centred as by `center`, with y up and its left hip on the +x side, so that in
     right-handed coordinates it faces +z. A pose with one hip right above the other is not turned.
 
     Args:
         poses: Shape (..., J, 3).
-        skeleton: Names the joints.
+        skeleton: Names the joints. The usual names of BVH, ASF and TRC files are recognised.
         up: The axis that is vertical in `poses`: "x", "y" or "z".
         hips: The left and the right joint of the line that sets the heading.
 
     Returns:
         Poses of shape (..., J, 3).
+
+    Raises:
+        ValueError: If the skeleton lacks `hips`, or, outside `jit`, if they always coincide.
 
     Example:
         >>> hips = Skeleton(("pelvis", "left_hip", "right_hip"), (None, 0, 0))
@@ -62,15 +76,40 @@ def face_forward(
         [0.0, 1.0, -1.0]
     """
     checks.check_choice(up, "up", ("x", "y", "z"))
-    left, right = map(skeleton.index, hips)
-    joints = (skeleton.root, left, right)
-    poses = as_poses(poses, "poses", skeleton)
-    return map_batch(_face_forward, {"poses": (poses, 2)}, joints=joints, up="xyz".index(up))
+    poses, pair = as_poses(poses, "poses", skeleton), _as_hips(skeleton, hips)
+    checks.require(functools.partial(_check_apart, skeleton, pair), poses)
+    trunk = lineage(skeleton, find_pelvis(skeleton, find_hips(skeleton) or pair))
+    options = {"trunk": trunk, "hips": pair, "up": "xyz".index(up)}
+    return map_batch(_face_forward, {"poses": (poses, 2)}, **options)
 
 
-def _face_forward(poses: jax.Array, joints: tuple[int, int, int], up: int) -> jax.Array:
-    root, left, right = joints
-    poses = jnp.roll(_center(poses, root), 1 - up, axis=-1)  # a rotation, so left stays left
+def _as_hips(skeleton: Skeleton, hips: tuple[str, str]) -> tuple[int, int]:
+    if isinstance(hips, str) or len(hips) != 2:
+        raise ValueError(f"hips must name a left and a right joint, not {hips!r}")
+    left, right = (find_joint(skeleton, name) for name in hips)
+    if left is None or right is None:
+        raise ValueError(
+            f"skeleton has no joint {hips[left is not None]!r}; pass hips=(left, right), two "
+            f"joints side by side, from {', '.join(skeleton.names)}"
+        )
+    return left, right
+
+
+def _check_apart(skeleton: Skeleton, hips: tuple[int, int], poses: np.ndarray) -> None:
+    left, right = hips
+    width = np.abs(poses[..., left, :] - poses[..., right, :]).max(initial=0)
+    if width < _LEAST_WIDTH * np.ptp(poses, axis=-2).max(initial=0):
+        raise ValueError(
+            f"hips {skeleton.names[left]!r} and {skeleton.names[right]!r} are at one place, so "
+            "they show no heading; pass hips=(left, right), such as the tops of the two thighs"
+        )
+
+
+def _face_forward(
+    poses: jax.Array, trunk: tuple[int, ...], hips: tuple[int, int], up: int
+) -> jax.Array:
+    left, right = hips
+    poses = jnp.roll(_center(poses, trunk), 1 - up, axis=-1)  # a rotation, so left stays left
     across = (poses[:, left] - poses[:, right])[:, None, ::2]
     width = norm(across)
     cos = jnp.where(width > 0, across[..., 0], 1) / jnp.where(width > 0, width, 1)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
+from jax.typing import DTypeLike
 
 from asx_jax._linalg import dot, einsum, norm
 from asx_jax.pose._cholesky import cholesky_and_inverse
@@ -18,6 +19,10 @@ from asx_jax.pose._prior import Prior
 from asx_jax.pose._sighting import View
 
 DEGREES_OF_FREEDOM = 4
+
+# Both are fractions of the figure's radius: of a person, about 10 mm and 1 mm.
+DEFAULT_NOISE = 0.02
+LEAST_NOISE = 0.002  # any less would be lost to rounding in float32
 
 
 class Mixture(NamedTuple):
@@ -68,8 +73,18 @@ def as_displacements(prior: Prior, values: jax.Array) -> jax.Array:
     return prior.scale * (dot(values[:, :, :k], corners) + values[:, :, k:])
 
 
-def as_mixture(prior: Prior) -> Mixture:
-    """The distribution of poses that a prior stands for."""
+def staged(prior: Prior, dtype: DTypeLike) -> Prior:
+    """The prior in that dtype, and hidden from XLA's constant folding.
+
+    Where a caller's `jit` closes over the prior, folding its products would take seconds.
+    """
+    prior = jax.lax.optimization_barrier(prior)
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, prior)
+
+
+def as_mixture(prior: Prior, dtype: DTypeLike | None = None) -> Mixture:
+    """The distribution of poses that a prior stands for, `staged` if a dtype is given."""
+    prior = prior if dtype is None else staged(prior, dtype)
     origin, probability = prior.model.sphere.center, prior.model.complex.probability
     root, joints = as_displacements(prior, prior.factor), origin.reshape(-1, 3)
     spread = jnp.append(joints - joints.mean(axis=0, keepdims=True), prior.scale)
@@ -81,6 +96,13 @@ def as_mixture(prior: Prior) -> Mixture:
         origin=origin,
         radius=norm(spread) * len(joints) ** -0.5,
     )
+
+
+def log_student_t(sq_distance: jax.Array, size: jax.Array | int) -> jax.Array:
+    """The log density of a standard Student-t in `size` dimensions, at that squared distance."""
+    nu, half = DEGREES_OF_FREEDOM, jnp.asarray(size, sq_distance.dtype) / 2
+    log_peak = gammaln(nu / 2 + half) - math.lgamma(nu / 2) - half * math.log(nu * math.pi)
+    return log_peak - (nu / 2 + half) * jnp.log(1 + sq_distance / nu)
 
 
 def _log(values: jax.Array) -> jax.Array:

@@ -1,16 +1,17 @@
 """The pose prior: a simplicial model, and a Gaussian about each of its simplices."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from asx_jax import _rows, _sharding
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, checks, to_device, to_host
 from asx_jax.model import Model, encode, fit
 from asx_jax.pose._batch import as_poses
+from asx_jax.pose._names import find_hips, mirror_joints
+from asx_jax.pose._skeleton import H36M, Skeleton
 
 # A simplex has too few poses for a covariance of its own, so it borrows these shares of three
 # others. They were chosen on validation trials and actions of CMU's motion capture.
@@ -18,6 +19,9 @@ _NEIGHBOURS_SHARE, _RESIDUAL_SHARE, _GLOBAL_SHARE = 0.3, 0.4, 0.04
 _NEIGHBOURHOOD = 0.04  # of all the poses
 _MOST_NEIGHBOURS_SEARCHED = 16384
 _RIDGE = 1e-7
+
+_MOST_DRIFT = 0.25  # of the stillest joint of centred poses, in units of the figure's radius
+_LEAST_AGREEMENT = 0.8  # the length of the mean of the hips' directions, for poses facing one way
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +44,7 @@ class Prior:
         mean: Shape (T, k + 3 J).
         factor: Shape (T, k + 3 J, k + 3 J).
         temperature: Shape (): divides each simplex's log evidence. Higher averages over more.
+        skeleton: The names and the bones of the J joints, if they are known. It is static.
     """
 
     model: Model
@@ -48,6 +53,7 @@ class Prior:
     mean: jax.Array
     factor: jax.Array
     temperature: jax.Array
+    skeleton: Skeleton | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def num_joints(self) -> int:
@@ -77,6 +83,7 @@ def fit_prior(
     smoothing: float = 1.0,
     temperature: float = 2.5,
     max_simplices: int | None = 256,
+    skeleton: Skeleton | None = None,
     **options: Any,
 ) -> Prior:
     """Learn a prior for `lift` from 3D poses.
@@ -94,23 +101,60 @@ def fit_prior(
             it if the poses to lift are unlike these.
         temperature: See `Prior`.
         max_simplices: The most simplices that pruning keeps. The time of `lift` grows with them.
+        skeleton: The J joints, by which a detector's are matched. By default `H36M`, if there are
+            17 and its left and right bones come out alike.
         options: Further keywords of `asx.fit`, such as `radius` or `sample_weight`.
     """
     checks.check_choice(sphere, "sphere", ("center", "normalize"))
     smoothing = float(checks.as_scalar(smoothing, "smoothing", float, allow_zero=True))
     temperature = float(checks.as_scalar(temperature, "temperature", float))
-    if checks.is_traced(key, poses):
-        raise ValueError("the poses set a prior's shape, so call fit_prior outside jit and vmap")
-    poses = as_poses(poses, "poses")
+    checks.refuse_traced(
+        "the poses set a prior's shape, so call fit_prior outside jit and vmap", key, poses
+    )
+    poses = as_poses(poses, "poses", skeleton)
     if poses.ndim != 3 or len(poses) < 2 or poses.shape[1] < 2:
         raise ValueError(f"poses must have shape (n, J, 3) with n, J >= 2, not {poses.shape}")
     data = poses.reshape(len(poses), -1)
     max_simplices = max_simplices if options.get("prune", True) else None
     model = fit(key, data, num_bases, sphere, max_simplices=max_simplices, **options)
     weight = checks.as_sample_weight(options.get("sample_weight"), len(data), np.float64)
-    on_host = _sharding.to_host((model, data, weight, encode(model, data)))
+    on_host = to_host((model, data, weight, encode(model, data)))
+    known = on_host[1][on_host[2] > 0].reshape(-1, *poses.shape[1:])
+    skeleton = skeleton or (H36M if _fits_h36m(known) else None)
+    _warn_unless_facing_forward(known, skeleton)
     fields = (*_statistics(smoothing, *on_host), temperature)
-    return Prior(model, *_rows.to_device([np.asarray(x, data.dtype) for x in fields]))
+    scale, reach, mean, factor, tempered = to_device(
+        [np.asarray(x, data.dtype) for x in fields], model
+    )
+    return Prior(model, scale, reach, mean, factor, tempered, skeleton)
+
+
+def _fits_h36m(poses: np.ndarray) -> bool:
+    """Whether poses (n, J, 3) have 17 joints, and each bone of `H36M` is as long as its twin."""
+    if poses.shape[1] != len(H36M.names):
+        return False
+    parents = [parent or 0 for parent in H36M.parents]
+    lengths = np.median(np.linalg.norm(poses - poses[:, parents], axis=2), axis=0)
+    return np.allclose(lengths, lengths[list(mirror_joints(H36M))], rtol=0.2, atol=0)
+
+
+def _warn_unless_facing_forward(poses: np.ndarray, skeleton: Skeleton | None) -> None:
+    """Poses (n, J, 3) that roam or turn would spend the prior on where they are."""
+    middle = poses.mean(axis=1, keepdims=True, dtype=float)
+    radius = np.sqrt(np.mean(np.sum((poses - middle) ** 2, axis=2)))
+    drift = np.sqrt(np.hstack([poses, middle]).var(axis=0).sum(axis=1).min())
+    faults = ["move about"] if drift > _MOST_DRIFT * radius else []
+    if skeleton and (hips := find_hips(skeleton)):
+        across = poses[:, hips[0]] - poses[:, hips[1]]
+        width = np.linalg.norm(across, axis=1).mean()
+        if np.linalg.norm(across.mean(axis=0)) < _LEAST_AGREEMENT * width:
+            faults.append("face different ways")
+    if faults:
+        warnings.warn(
+            f"the poses {' and '.join(faults)}, as in world coordinates, so the prior will lift "
+            "badly; pass them through face_forward first",
+            stacklevel=3,
+        )
 
 
 def _statistics(
@@ -167,6 +211,10 @@ def check_prior(prior: Any) -> None:
     if np.ndim(prior.scale) != 0:
         raise ValueError("prior must be one prior; map over a stack of them with vmap")
     (num_simplices, k), width = prior.model.complex.mask.shape, 3 * prior.num_joints
+    if prior.skeleton is not None:
+        checks.check_type(prior.skeleton, "prior.skeleton", Skeleton, "a motion's .skeleton")
+        if len(prior.skeleton.names) != prior.num_joints:
+            raise ValueError(f"prior.skeleton must name the prior's {prior.num_joints} joints")
     shapes = {
         "bases": (len(prior.bases), width),
         "mean": (num_simplices, k + width),

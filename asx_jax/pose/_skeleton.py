@@ -54,6 +54,12 @@ class Skeleton:
         return self.names.index(name)
 
 
+def lineage(skeleton: Skeleton, joint: int) -> tuple[int, ...]:
+    """A joint, its parent, and so on up to the root."""
+    parent = skeleton.parents[joint]
+    return (joint,) if parent is None else (joint, *lineage(skeleton, parent))
+
+
 def _check_tree(names: tuple[str, ...], parents: tuple[int | None, ...]) -> None:
     if len(parents) != len(names):
         raise ValueError(f"parents has {len(parents)} entries for {len(names)} names")

@@ -118,3 +118,32 @@ def test_a_python_number_does_not_widen_a_camera():
 def test_bad_arguments_are_named(poses, call, message):
     with pytest.raises(ValueError, match=message):
         call(poses)
+
+
+def rig(poses):
+    """The poses under BVH names, walking in a circle about a root that stays on the floor."""
+    spelled = "Hips RightUpLeg RightLeg RightFoot LeftUpLeg LeftLeg LeftFoot"
+    names = ("Reference", *spelled.split(), *H36M.names[7:], "LHipJoint", "RHipJoint")
+    parents = (None, *(0 if up is None else up + 1 for up in H36M.parents), 1, 1)
+    headings = Rotation.from_rotvec(np.outer(np.linspace(0, 6, len(poses)), [0, 1, 0]))
+    moved = turned(headings, poses + np.float32([2000, 900, 0]))
+    return np.hstack([0 * moved[:, :1], moved, moved[:, [0, 0]]]), Skeleton(names, parents)
+
+
+def test_face_forward_knows_bvh_names_and_leaves_the_walk_out(poses):
+    found = np.asarray(pose.face_forward(*rig(poses)))
+    np.testing.assert_allclose(found[:, 1:18], poses, atol=0.01)
+    assert not found[:, 0].any()
+
+
+def test_face_forward_says_what_to_pass(poses):
+    world, skeleton = rig(poses)
+    with pytest.raises(ValueError, match="pass skeleton="):
+        pose.face_forward(world)
+    with pytest.raises(ValueError, match="'LHipJoint' and 'RHipJoint' are at one place"):
+        pose.face_forward(world, skeleton, hips=("LHipJoint", "RHipJoint"))
+    numbered = Skeleton(tuple(f"j{i}" for i in range(20)), skeleton.parents)
+    with pytest.raises(ValueError, match="pass hips="):
+        pose.face_forward(world, numbered)
+    found = pose.face_forward(world, numbered, hips=("j5", "j2"))
+    np.testing.assert_allclose(np.asarray(found)[:, 1:18], poses, atol=0.01)

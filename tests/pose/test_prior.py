@@ -1,10 +1,14 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
+from scipy.special import logsumexp
+from scipy.stats import multivariate_t
 
 import asx_jax as asx
 from asx_jax import pose
-from tests.pose.truth import components, mean_error
+from tests.pose.truth import components, mean_error, radius
 
 KEY = jax.random.key(0)
 OPTIONS = {"max_simplices": 10, "max_steps": 64}
@@ -64,3 +68,43 @@ def test_replace_changes_only_what_is_named(prior):
 def test_bad_arguments_are_named(poses, call, message):
     with pytest.raises(ValueError, match=message):
         call(poses)
+
+
+def test_poses_in_world_coordinates_get_a_warning(training):
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="move about, as in world.*face_forward"):
+        pose.fit_prior(KEY, training + np.float32(rng.normal(0, 500, (900, 1, 3))), 12, **OPTIONS)
+    turned = np.where(rng.random((900, 1, 1)) < 0.5, training, training * np.float32([-1, 1, -1]))
+    with pytest.warns(UserWarning, match="poses face different ways.*face_forward"):
+        pose.fit_prior(KEY, turned, 12, **OPTIONS)
+
+
+@pytest.mark.filterwarnings("error:.*face_forward")
+def test_the_skeleton_is_the_one_given_or_h36m_if_that_fits(prior, training):
+    assert prior.skeleton == pose.H36M
+    assert pose.fit_prior(KEY, training[:, ::-1], 12, **OPTIONS).skeleton is None
+    chain = pose.Skeleton(tuple("abcdefghijklmnopq"), (None, *range(16)))
+    assert pose.fit_prior(KEY, training, 12, skeleton=chain, **OPTIONS).skeleton == chain
+
+
+@pytest.mark.parametrize("noise", [None, 30.0])
+def test_the_log_density_against_scipy(prior, poses, noise):
+    blur = (noise or 0.02 * radius(prior)) ** 2 + (0.002 * radius(prior)) ** 2
+    parts = [
+        multivariate_t(mean, covariance + blur * np.eye(51), df=4).logpdf(poses.reshape(40, 51))
+        for mean, covariance in components(prior)
+    ]
+    expected = logsumexp(parts, axis=0, b=np.asarray(prior.model.complex.probability)[:, None])
+    found = pose.log_density(prior, poses.reshape(4, 10, 17, 3), noise=noise)
+    np.testing.assert_allclose(found, expected.reshape(4, 10), atol=0.01)
+
+
+def test_the_default_prior_is_an_ordinary_small_file():
+    path = Path(pose.__file__).with_name("default_prior.asx")
+    assert path.stat().st_size < 3e6
+    prior, saved = pose.default_prior(), asx.load(path).replace(skeleton=pose.H36M)
+    jax.tree.map(np.testing.assert_array_equal, prior, saved)
+    usual = np.asarray(prior.model.sphere.center).reshape(17, 3)
+    assert 350 < np.linalg.norm(usual[5] - usual[6]) < 450  # a shin, in millimetres
+    assert usual[4, 0] > 0 > usual[1, 0]
+    assert usual[10, 1] > 0 > usual[3, 1]

@@ -23,12 +23,16 @@ def components(prior):
         yield center + prior.mean[t] @ to_pose, root.T @ root
 
 
+def radius(prior):
+    prior = in_float64(prior)
+    joints = prior.model.sphere.center.reshape(-1, 3)
+    return np.sqrt((np.sum((joints - joints.mean(axis=0)) ** 2) + prior.scale**2) / len(joints))
+
+
 def posterior(prior, points, camera, confidence, noise):
     """The mean, joint covariances, objective and best simplex. Differences remove translation."""
     prior, points, camera = in_float64((prior, points, camera))
-    joints = prior.model.sphere.center.reshape(-1, 3)
-    radius = np.sqrt((np.sum((joints - joints.mean(axis=0)) ** 2) + prior.scale**2) / len(joints))
-    size = radius * np.linalg.norm(camera) / np.sqrt(2)
+    size = radius(prior) * np.linalg.norm(camera) / np.sqrt(2)
     seen = ~np.isnan(points).any(axis=1) & (confidence > 0)
     variance = (0.02 * size if noise is None else noise) ** 2 / confidence[seen]
     differences = np.diff(np.eye(seen.sum()), axis=0)

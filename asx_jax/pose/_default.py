@@ -1,0 +1,47 @@
+"""The prior that ships with the package. `experiments/lift_default_prior.py` makes its file."""
+
+import functools
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from asx_jax._archive import read_archive
+from asx_jax.complex import SimplexComplex
+from asx_jax.model import Model
+from asx_jax.pose._prior import Prior
+from asx_jax.pose._skeleton import H36M
+from asx_jax.sphere import SphereMap
+
+
+def default_prior() -> Prior:
+    """A prior over everyday and athletic human poses, on the 17 joints of `H36M`, in millimetres.
+
+    Its poses have the pelvis at the origin and y up, and face +z. It was trained on 20,000 poses,
+    half of them mirrored, of 11 adults who walk, run, jump, dance, climb, box, sit and gesture.
+    The data is from mocap.cs.cmu.edu, which was created with funding from NSF EIA-0196217. So do
+    not score it on CMU's poses.
+
+    Example:
+        >>> prior = default_prior()
+        >>> prior.num_joints, prior.skeleton.names[:2]
+        (17, ('pelvis', 'right_hip'))
+    """
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(_read())
+
+
+@functools.cache
+def _read() -> Prior:
+    """An ordinary saved prior, put together here since `io` is built on this package."""
+    _, arrays = read_archive(Path(__file__).with_name("default_prior.asx"))
+
+    def fields(prefix: str, names: str) -> list[np.ndarray]:
+        return [arrays[prefix + name] for name in names.split()]
+
+    sphere = SphereMap(*fields("model/sphere/", "center scale"), "center")
+    complex = SimplexComplex(
+        *fields("model/complex/", "bases vertices mask probability concentration")
+    )
+    model = Model(sphere, complex, *fields("model/", "log_length_mean log_length_std"))
+    return Prior(model, *fields("", "scale reach mean factor temperature"), skeleton=H36M)
