@@ -7,7 +7,7 @@ import numpy as np
 
 from asx_jax.datasets._files import PathLike, Text, read_text
 from asx_jax.datasets._kinematics import forward_kinematics, rotation
-from asx_jax.datasets._motion import Motion, split_frames
+from asx_jax.datasets._motion import Motion, check_count, distinct, split_frames
 from asx_jax.pose import Skeleton
 
 _CHANNEL = re.compile("[xyz](position|rotation)")
@@ -61,7 +61,8 @@ def read_bvh(path: PathLike, *, end_sites: bool = False, encoding: str | None = 
     """Read a BVH recording as joint positions.
 
     Each joint may have its own channels in its own order. A position channel takes the place of
-    that coordinate of the joint's OFFSET. Every frame is kept, an added T-pose too.
+    that coordinate of the joint's OFFSET. Every frame is kept, an added T-pose too, and so
+    are whole rows beyond the announced count, with a warning.
 
     Args:
         path: The BVH file.
@@ -98,7 +99,7 @@ def read_bvh(path: PathLike, *, end_sites: bool = False, encoding: str | None = 
     offsets, rotations = zip(*map(_local_transform, joints, values), strict=True)
     parents = tuple(joint.parent for joint in joints)
     poses = forward_kinematics(parents, offsets, rotations)
-    skeleton = Skeleton(_distinct([joint.name for joint in joints]), (None, *parents[1:]))
+    skeleton = Skeleton(distinct([joint.name for joint in joints]), (None, *parents[1:]))
     return Motion(*split_frames(poses, np.ones(len(poses), bool)), skeleton, frame_rate)
 
 
@@ -152,9 +153,7 @@ def _frames(header: _Header, width: int) -> tuple[np.ndarray, float | None]:
     if seconds < 0:
         raise header.error("Frame Time cannot be negative")
     table = header.text.table(header.text.filled(header.index + 1), width)
-    if len(table) != count:
-        cause = f"Frames announces {count:.10g}, but {len(table)} follow"
-        raise header.text.error(count_line, cause)
+    check_count(header.text, count_line, "Frames", count, len(table))
     return table, float(1 / seconds) if seconds else None
 
 
@@ -169,15 +168,3 @@ def _local_transform(joint: _Joint, values: np.ndarray) -> tuple[np.ndarray, np.
     turning.reverse()  # BVH lists the outermost rotation first
     axes = "".join(joint.channels[column][0] for column in turning)
     return offset, rotation(axes, np.radians(values[:, turning]))
-
-
-def _distinct(names: list[str]) -> tuple[str, ...]:
-    """`names`, with "_2", "_3" and so on after those that repeat an earlier one."""
-    taken, distinct = set(names), {}
-    for name in names:
-        candidate, number = name, 1
-        while candidate in distinct or (number > 1 and candidate in taken):
-            number += 1
-            candidate = f"{name}_{number}"
-        distinct[candidate] = name
-    return tuple(distinct)

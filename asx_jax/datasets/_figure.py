@@ -3,15 +3,21 @@
 The figure's left is +x, up is +y and ahead is +z. Angles are in degrees, lengths in millimetres.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from asx_jax._runtime import call, checks
 from asx_jax.datasets._shapes import draw
 
 _X, _Y, _Z = range(3)
 _LEFT, _RIGHT = 1, -1
+_Turn = tuple[int, jax.Array | float]  # an axis, and degrees about it
+
+_ANKLES, _ANKLE_HEIGHT = (3, 6), 80
+_PERIOD, _STRIDES = 6.0, 6  # a clip repeats after so many seconds, and gait cycles
+_PATH_RADIUS = 650
 
 
 class _Activity(NamedTuple):
@@ -23,7 +29,7 @@ class _Activity(NamedTuple):
     reach: jax.Array  # from arms down (0) to arms up (1)
     twist: jax.Array  # of the trunk, from right (-1) to left (1)
 
-    def swing(self, side: Any) -> jax.Array:
+    def swing(self, side: jax.Array | int) -> jax.Array:
         """How far ahead that side's leg is, from -1 to 1."""
         return side * self.stride * jnp.sin(self.phase)
 
@@ -53,18 +59,69 @@ def articulated_figure(key: jax.Array, n: int) -> jax.Array:
     return draw(_figure, 25, key, n)
 
 
+def articulated_clip(key: jax.Array, n: int, *, frame_rate: float = 30.0) -> jax.Array:
+    """Successive poses of that figure: it walks round a circle, stops, squats and reaches up.
+
+    The motion is smooth, and repeats every 6 seconds.
+
+    Args:
+        key: A random key, for the small movements of each joint.
+        n: The number of frames.
+        frame_rate: Frames a second.
+
+    Returns:
+        Poses of shape (n, 17, 3) in millimetres, with the joints of `asx_jax.pose.H36M`. The floor
+        is y = 0, with y up, and the circle lies around the origin with a radius of 650.
+
+    Example:
+        >>> articulated_clip(jax.random.key(0), 60).shape
+        (60, 17, 3)
+    """
+    rate = checks.as_scalar(frame_rate, "frame_rate", checks.float_dtype(float))
+    return call(_clip, checks.as_key(key), rate, n=checks.as_count(n, "n", minimum=0))
+
+
+def _clip(key: jax.Array, frame_rate: jax.Array, *, n: int) -> jax.Array:
+    shifts = jax.random.uniform(key, (5, 4), maxval=2 * jnp.pi)
+    return jax.vmap(_moment, (0, None))(jnp.arange(n) / (frame_rate * _PERIOD) % 1, shifts)
+
+
+def _moment(time: jax.Array, shifts: jax.Array) -> jax.Array:
+    """The pose (17, 3) at a time from 0 to 1, where each freedom sways with its shift (5, 4)."""
+
+    def progress(start: float, end: float) -> jax.Array:
+        return jnp.clip((time - start) / (end - start), 0, 1)
+
+    def pulse(start: float, end: float) -> jax.Array:
+        return jnp.sin(jnp.pi * progress(start, end)) ** 2
+
+    walked = progress(0, 0.68)
+    heading = 360 * (walked - jnp.sin(2 * jnp.pi * walked) / (2 * jnp.pi))  # its rate is a pulse
+    stride, crouch, reach = 0.65 * pulse(0, 0.68), 0.8 * pulse(0.6, 0.88), pulse(0.74, 1)
+    cycle = 2 * jnp.pi * time
+    activity = _Activity(_STRIDES * cycle, stride, crouch, reach, 0.3 * jnp.sin(cycle))
+    pose = _pose(activity, 0.5 * jnp.sin(2 * cycle + shifts))
+    feet = pose[jnp.array(_ANKLES)]
+    lowest = -20 * jax.nn.logsumexp(-feet[:, _Y] / 20)  # a smooth minimum, to within 14 mm
+    place = jnp.stack([-_PATH_RADIUS, _ANKLE_HEIGHT - lowest, -feet[:, _Z].mean()])
+    return _turn(pose + place[None], (_Y, heading))
+
+
 def _figure(uniform: jax.Array) -> jax.Array:
     phase, pace, depth, reach, twist = uniform[:5]
     crouch = depth**3  # most poses are nearly upright
     activity = _Activity(2 * jnp.pi * phase, pace * (1 - crouch), crouch, reach, 2 * twist - 1)
-    freedom = (2 * uniform[5:] - 1).reshape(5, 4)
+    return _pose(activity, (2 * uniform[5:] - 1).reshape(5, 4))
 
+
+def _pose(activity: _Activity, freedom: jax.Array) -> jax.Array:
+    """The pose (17, 3), given the trunk's and each limb's own movement (5, 4) from -1 to 1."""
     chest = _chest_turns(activity, freedom[0])
     spine = _bone(_Y, 235, *[(axis, angle / 2) for axis, angle in chest])
     thorax = spine + _bone(_Y, 250, *chest)
     neck = thorax + _bone(_Y, 110, (_X, 15 + 5 * freedom[0, 2]), *chest)
     head = neck + _bone(_Y, 115, (_X, 15 * freedom[0, 2]), (_Z, 10 * freedom[0, 3]), *chest)
-    sides = jnp.array([_LEFT, _RIGHT], uniform.dtype)
+    sides = jnp.array([_LEFT, _RIGHT], freedom.dtype)
     left_leg, right_leg = jax.vmap(_leg, (None, 0, 0))(activity, sides, freedom[1:3])
     arms = jax.vmap(_arm, (None, 0, 0))(activity, sides, freedom[3:5])
     left_arm, right_arm = thorax + _turn(arms, *chest)
@@ -72,7 +129,7 @@ def _figure(uniform: jax.Array) -> jax.Array:
     return jnp.vstack([jnp.zeros(3), right_leg, left_leg, trunk, left_arm, right_arm])
 
 
-def _chest_turns(activity: _Activity, freedom: jax.Array) -> list[tuple[int, jax.Array]]:
+def _chest_turns(activity: _Activity, freedom: jax.Array) -> list[_Turn]:
     twist = 20 * activity.twist + 12 * activity.swing(_LEFT)
     lean = 2 + 10 * activity.stride + 40 * activity.crouch + 5 * freedom[0]
     return [(_Y, twist), (_Z, 6 * freedom[1]), (_X, lean)]
@@ -102,12 +159,12 @@ def _arm(activity: _Activity, side: jax.Array, freedom: jax.Array) -> jax.Array:
     return jnp.stack([shoulder, elbow, elbow + _bone(_Y, -250, (_X, -bend), *upper_arm)])
 
 
-def _bone(axis: int, length: Any, *turns: tuple[int, Any]) -> jax.Array:
+def _bone(axis: int, length: jax.Array | float, *turns: _Turn) -> jax.Array:
     """A vector (3,) of that length along `axis`, after `turns`."""
     return _turn(length * jnp.eye(3)[axis], *turns)
 
 
-def _turn(vector: jax.Array, *turns: tuple[int, Any]) -> jax.Array:
+def _turn(vector: jax.Array, *turns: _Turn) -> jax.Array:
     """`vector` (..., 3) after each right-handed turn (axis, degrees), in the order given."""
     parts = list(jnp.unstack(vector, axis=-1))
     for axis, degrees in turns:

@@ -6,15 +6,15 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from asx_jax._text import marked_encoding
+from asx_jax import _text
+from asx_jax._archive import PathLike as PathLike
 
-PathLike = str | os.PathLike[str]
 _Key = TypeVar("_Key")
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -28,6 +28,11 @@ class Text:
     path: Path
     lines: list[str]
     count_hint: str = ""  # a likely cause, for a line with too many numbers
+
+    @property
+    def last(self) -> int:
+        """The index of the last line, which is blank unless the file ends without a line end."""
+        return len(self.lines) - 1
 
     def filled(self, start: int = 0) -> list[int]:
         """The indices of the lines that are not blank."""
@@ -55,7 +60,7 @@ class Text:
         rows = [self.lines[index] for index in indices]
         if not rows:
             return np.zeros((0, width))
-        converters: Any = {0: len} if labelled else None
+        converters: dict[int, Callable[[str], float]] | None = {0: len} if labelled else None
         try:
             table = np.loadtxt(rows, comments=None, ndmin=2, converters=converters)[:, labelled:]
             if table.shape[1] == width and (np.abs(table) < _LARGEST).all():
@@ -68,19 +73,7 @@ class Text:
 def read_text(path: PathLike, encoding: str | None = None) -> Text:
     """A file that is not blank, with any line ends. Bytes that do not decode become U+FFFD."""
     path = Path(path).expanduser()
-    raw = path.read_bytes()
-    try:
-        content = raw.decode(marked_encoding(raw) or encoding or "utf-8", errors="replace")
-    except LookupError:
-        raise ValueError(f"encoding must name a text encoding, not {encoding!r}") from None
-    if "\0" in content:
-        raise ValueError(
-            f"{path} has NUL bytes: it is binary, damaged, or UTF-16 without a byte-order mark"
-        )
-    content = content.removesuffix("\x1a")  # the end-of-file mark of DOS programs
-    if not content.strip():
-        raise ValueError(f"{path} is empty")
-    return Text(path, content.replace("\r\n", "\n").replace("\r", "\n").split("\n"))
+    return Text(path, _text.read_text(path, encoding, errors="replace").split("\n"))
 
 
 def find_files(folder: PathLike, pattern: str, example: str) -> list[tuple[Path, re.Match[str]]]:
@@ -114,7 +107,7 @@ def _walk(root: Path) -> Iterable[Path]:
 
 def index_files(keyed: Iterable[tuple[_Key, Path]]) -> dict[_Key, Path]:
     """Files in the order of their keys. A second copy would count twice, so it is refused."""
-    files: dict[Any, Path] = {}
+    files: dict[_Key, Path] = {}
     for key, path in keyed:
         if files.setdefault(key, path) != path:
             raise ValueError(

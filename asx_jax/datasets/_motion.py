@@ -1,12 +1,12 @@
 """What the motion readers return, and how they report the frames that they leave out."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
 
-from asx_jax.datasets._files import warn
+from asx_jax.datasets._files import Text, warn
 from asx_jax.pose import Skeleton
 
 
@@ -21,6 +21,12 @@ class Motion:
         dropped_frames: (m,) int32, the numbers of the untracked frames that were left out.
         skeleton: The names and parents of the J joints.
         frame_rate: Frames a second, or None if the file does not say.
+
+    Example:
+        >>> leg = Skeleton(("hip", "knee"), (None, 0))
+        >>> motion = Motion(np.zeros((2, 2, 3)), np.array([0, 2]), np.array([1]), leg, 50.0)
+        >>> (motion.frames / motion.frame_rate).tolist()  # each pose's time
+        [0.0, 0.04]
     """
 
     poses: np.ndarray
@@ -39,6 +45,12 @@ class Trial(Motion):
         name: Unique in the data set, such as "a01_s03_e02" or "S1/Directions 1".
         action: The action's name, spelled the same for every subject.
         subject: The subject's number.
+
+    Example:
+        >>> leg, frames = Skeleton(("hip", "knee"), (None, 0)), np.arange(2)
+        >>> trial = Trial(np.zeros((2, 2, 3)), frames, frames[:0], leg, None, "S1/Walk", "Walk", 1)
+        >>> trial.action, isinstance(trial, Motion)
+        ('Walk', True)
     """
 
     name: str = dataclasses.field(metadata={"static": True})
@@ -60,3 +72,24 @@ def report_dropped(motions: Mapping[str, Motion]) -> None:
     if counts:
         where = ", ".join(f"{name} ({count})" for name, count in counts.items())
         warn(f"left out {sum(counts.values())} untracked frames, listed in dropped_frames: {where}")
+
+
+def check_count(text: Text, index: int, keyword: str, announced: float, found: int) -> None:
+    """Refuse a file with fewer frames than that line announces. Exporters often write one more."""
+    cause = f"{keyword} announces {announced:.10g}, but {found} follow"
+    if found < announced:
+        raise text.error(index, cause)
+    if found > announced:
+        warn(f"{text.error(index, cause)}; all are read")
+
+
+def distinct(names: Sequence[str]) -> tuple[str, ...]:
+    """`names`, with "_2", "_3" and so on after those that repeat an earlier one."""
+    taken, given = set(names), {}
+    for name in names:
+        candidate, number = name, 1
+        while candidate in given or (number > 1 and candidate in taken):
+            number += 1
+            candidate = f"{name}_{number}"
+        given[candidate] = name
+    return tuple(given)

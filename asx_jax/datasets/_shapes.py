@@ -3,15 +3,14 @@
 Each is one uniform draw and a formula, with no loop, so that it compiles quickly.
 """
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from asx_jax._runtime import checks
+from asx_jax._runtime import ArrayLike, call, checks
 
 _ROLL_START, _ROLL_END = 1.5 * math.pi, 4.5 * math.pi
 
@@ -34,8 +33,7 @@ def torus(key: jax.Array, n: int, *, tube_radius: float = 0.4) -> jax.Array:
         (20000, 3)
     """
     radius = checks.as_scalar(tube_radius, "tube_radius", checks.float_dtype(float))
-    if not checks.is_traced(radius) and radius > 1:
-        raise ValueError(f"tube_radius must be at most 1, the ring's radius, not {tube_radius}")
+    checks.require(_check_tube, radius)
     return draw(_torus, 3, key, n, radius)
 
 
@@ -123,19 +121,26 @@ def elbow_arc(key: jax.Array, n: int) -> jax.Array:
     return draw(_elbow_arc, 1, key, n)
 
 
-def draw(shape: Callable[..., jax.Array], width: int, key: Any, n: Any, *sizes: Any) -> jax.Array:
+def draw(
+    shape: Callable[..., jax.Array], width: int, key: jax.Array, n: int, *sizes: ArrayLike
+) -> jax.Array:
     """`shape(uniform, *sizes)` for `n` independent draws of `uniform` (width,) from [0, 1)."""
-    return _draw(shape, (checks.as_count(n, "n", minimum=0), width), checks.as_key(key), sizes)
+    size = checks.as_count(n, "n", minimum=0), width
+    return call(_draw, checks.as_key(key), *sizes, shape=shape, size=size)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _draw(
-    shape: Callable[..., jax.Array], size: tuple[int, int], key: jax.Array, sizes: tuple[Any, ...]
+    key: jax.Array, *sizes: jax.Array, shape: Callable[..., jax.Array], size: tuple[int, int]
 ) -> jax.Array:
     return jax.vmap(lambda uniform: shape(uniform, *sizes))(jax.random.uniform(key, size))
 
 
-def _around_z(radius: Any, angle: Any, z: Any) -> jax.Array:
+def _check_tube(radius: np.ndarray) -> None:
+    if radius > 1:
+        raise ValueError(f"tube_radius must be at most 1, the ring's radius, not {radius:g}")
+
+
+def _around_z(radius: jax.Array | float, angle: jax.Array, z: jax.Array | float) -> jax.Array:
     return jnp.stack([radius * jnp.cos(angle), radius * jnp.sin(angle), z])
 
 
@@ -153,7 +158,7 @@ def _hemisphere(uniform: jax.Array) -> jax.Array:
     return _around_z(jnp.sqrt(1 - height**2), 2 * jnp.pi * turn, height)
 
 
-def _spiral_length(angle: Any) -> jax.Array:
+def _spiral_length(angle: jax.Array | float) -> jax.Array:
     """The length of the spiral radius = angle, from its centre."""
     return (angle * jnp.sqrt(1 + angle**2) + jnp.arcsinh(angle)) / 2
 

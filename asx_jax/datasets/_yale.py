@@ -20,6 +20,11 @@ class LitFaces:
         azimuth: (n,) float32, the light's angle to the side of the camera's axis, in degrees.
         elevation: (n,) float32, its angle above the horizon, in degrees.
         subject: (n,) int32, the person's number.
+
+    Example:
+        >>> faces = LitFaces(np.ones((2, 4, 3)), np.array([0, 70]), np.zeros(2), np.array([1, 1]))
+        >>> faces.images[np.abs(faces.azimuth) < 45].shape  # those lit from the front
+        (1, 4, 3)
     """
 
     images: np.ndarray

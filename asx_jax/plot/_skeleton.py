@@ -1,11 +1,10 @@
 """Poses as stick figures."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, checks
 from asx_jax.plot._axes import Axes, get_axes
 from asx_jax.pose import H36M, Skeleton
 
@@ -15,7 +14,7 @@ def skeleton(
     skeleton: Skeleton = H36M,
     *,
     ax: Axes | None = None,
-    up: str = "y",
+    up: Literal["x", "y", "z"] = "y",
     **style: Any,
 ) -> Axes:
     """Draw poses as stick figures, over one another and in one colour.
@@ -30,9 +29,14 @@ def skeleton(
 
     Returns:
         The axes.
+
+    Example:
+        >>> from matplotlib.figure import Figure
+        >>> leg = Skeleton(("hip", "knee"), (None, 0))
+        >>> len(skeleton([[0, 1], [0, 0]], leg, ax=Figure().add_subplot()).lines)
+        1
     """
-    if not isinstance(skeleton, Skeleton):
-        raise ValueError(f"skeleton must be a Skeleton, not {type(skeleton).__name__}")
+    checks.check_type(skeleton, "skeleton", Skeleton, "a motion's .skeleton")
     checks.check_choice(up, "up", ("x", "y", "z"))
     poses, joints = np.asarray(checks.as_float(poses, "poses")), len(skeleton.names)
     if poses.shape[-2:] not in ((joints, 2), (joints, 3)):

@@ -192,7 +192,6 @@ def test_a_frame_time_of_zero_gives_no_rate(read):
         ("}\nMOTION", "MOTION", "line 15: expected '}'"),
         ("MOTION", "ROOT Other", "line 16: a second ROOT"),
         ("Frames: 2", "Frames: 3", "line 17: Frames announces 3, but 2 follow"),
-        ("Frames: 2", "Frames: 1", "line 17: Frames announces 1, but 2 follow"),
         ("0.04", "-0.04", "line 18: Frame Time cannot be negative"),
         ("0.04", "0,04", "line 18: .* decimal point"),
         ("0 0 90\n", "0 0\n", "line 20: expected 7 numbers, found 6"),
@@ -202,6 +201,12 @@ def test_a_frame_time_of_zero_gives_no_rate(read):
 def test_a_wrong_file_is_refused_at_its_line(read, old, new, message):
     with pytest.raises(ValueError, match=message):
         read(ARM.replace(old, new))
+
+
+def test_a_whole_row_beyond_the_count_is_read(read):
+    with pytest.warns(UserWarning, match="line 17: Frames announces 1, but 2 follow; all are read"):
+        motion = read(ARM.replace("Frames: 2", "Frames: 1"), end_sites=True)
+    np.testing.assert_allclose(motion.poses, ARM_POSES, atol=1e-5)
 
 
 def test_a_file_cut_anywhere_before_its_last_number_is_refused(read):

@@ -34,3 +34,14 @@ def test_each_arm_swings_against_its_leg(poses):
     left_knee_lead = poses[:, 5, 2] - poses[:, 2, 2]
     left_elbow_lead = poses[:, 12, 2] - poses[:, 15, 2]
     assert np.corrcoef(left_knee_lead, left_elbow_lead)[0, 1] < -0.6
+
+
+def test_a_clip_is_smooth_rigid_and_on_the_floor():
+    clip = np.asarray(datasets.articulated_clip(jax.random.key(0), 361, frame_rate=60.0))
+    parents, children = PARENTS[1:], range(1, 17)
+    lengths = np.linalg.norm(clip[:, children] - clip[:, parents], axis=2)
+    assert np.ptp(lengths, axis=0).max() < 0.01
+    assert np.abs(np.diff(clip, 2, axis=0)).max() * 60**2 < 6 * 9810  # under 6 g
+    np.testing.assert_allclose(clip[..., 1].min(axis=1), 87, atol=7.1)
+    np.testing.assert_allclose(clip[360], clip[0], atol=0.1)
+    assert np.ptp(clip[:, 0, 0]) > 1200

@@ -25,8 +25,9 @@ def write(path, content=None):
         *(TEXT.replace("\n", end).encode() for end in ("\r\n", "\r", " \n\t\n")),
         TEXT.replace(" ", "\N{NO-BREAK SPACE}").encode(),
         TEXT.encode() + b"\x1a",
+        TEXT.encode("utf-16-le"),
     ],
-    ids=["bom", "utf16le", "utf16be", "utf32", "crlf", "cr", "blank lines", "nbsp", "dos end"],
+    ids=["bom", "utf16le", "utf16be", "utf32", "crlf", "cr", "blanks", "nbsp", "dos", "bare"],
 )
 def test_text_as_editors_save_it(tmp_path, content):
     write(tmp_path / NAME, content)
@@ -38,12 +39,12 @@ def test_text_as_editors_save_it(tmp_path, content):
     ("content", "message"),
     [
         (b" \r\n", "is empty"),
-        (TEXT.encode("utf-16-le"), "UTF-16 without a byte-order mark"),
+        (TEXT.encode() + bytes(9), "NUL bytes"),
         (b"x y z confidence\n" + TEXT.encode(), "line 1: expected a finite number, found 'x'"),
         (b"\r\n" + TEXT.replace(".", ",").encode(), "line 2: .* decimal point"),
         (TEXT.replace("2.25", "1e300").encode(), "line 1: expected a finite number"),
     ],
-    ids=["empty", "unmarked utf16", "header", "decimal comma", "too large"],
+    ids=["empty", "binary", "header", "decimal comma", "too large"],
 )
 def test_text_that_cannot_be_read_says_why(tmp_path, content, message):
     write(tmp_path / NAME, content)

@@ -1,0 +1,174 @@
+"""Marker trajectories: TRC and C3D files."""
+
+import re
+import struct
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from asx_jax._runtime import checks
+from asx_jax.datasets._files import PathLike, Text, read_text, warn
+from asx_jax.datasets._motion import Motion, check_count, distinct, report_dropped, split_frames
+from asx_jax.pose import Skeleton
+
+_MILLIMETRES = {"mm": 1.0, "cm": 10.0, "dm": 100.0, "m": 1000.0, "in": 25.4}
+_SPELLED_OUT = {"millimeters": "mm", "centimeters": "cm", "meters": "m", "inches": "in"}
+_C3D_BLOCK, _C3D_KEY, _BIG_ENDIAN = 512, 0x50, b"\x56"
+# Plug-in Gait stores what it computes as if these were markers, and lists them in these groups.
+_NOT_MARKERS = ("ANGLES", "FORCES", "MOMENTS", "POWERS", "SCALARS", "REACTIONS")
+_TREE_FRAMES = 200
+
+
+def read_trc(path: PathLike, *, encoding: str | None = None) -> Motion:
+    """Read a TRC file, as OpenSim, OpenCap and Pose2Sim write them.
+
+    Args:
+        path: The TRC file.
+        encoding: Of marker names that are not UTF-8, such as "cp1252".
+
+    Returns:
+        A motion with poses of shape (frames, J, 3), in millimetres, on the file's axes. A marker
+        that was not seen is NaN, and a frame with no marker is left out and reported. The file has
+        no skeleton, so markers are linked to near ones that keep their distance.
+
+    Example:
+        >>> import tempfile
+        >>> from asx_jax.pose import write_motion
+        >>> arm = Skeleton(("elbow", "wrist"), (None, 0))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_motion(f"{folder}/arm.trc", [[[0, 1, 0], [0.25, 1, 0]]], arm, unit="m")
+        ...     motion = read_trc(f"{folder}/arm.trc")
+        >>> motion.skeleton.names, motion.poses[0, 1].tolist()
+        (('elbow', 'wrist'), [250.0, 1000.0, 0.0])
+    """
+    text = read_text(path, encoding)
+    lines = text.filled()
+    if len(lines) < 5 or not text.lines[lines[0]].lstrip().lower().startswith("pathfiletype"):
+        raise ValueError(f"{text.path} is not a TRC file: five lines that start with PathFileType")
+    keys, values = (text.lines[index].lower().split() for index in lines[1:3])
+    facts = dict(zip(keys, values, strict=False))
+    stated = [facts.get(key, "") for key in ("datarate", "numframes", "nummarkers")]
+    if not all(stated) or "units" not in facts:
+        raise text.error(lines[1], "expected DataRate, NumFrames, NumMarkers and Units")
+    rate, num_frames, num_markers = text.numbers(lines[2], stated, 3)
+    names = [name for name in _cells(text.lines[lines[3]])[2:] if name]
+    if len(names) != num_markers or not names:
+        raise text.error(lines[3], f"NumMarkers is {num_markers:g}, but {len(names)} are named")
+    if "\ufffd" in "".join(names):
+        raise text.error(lines[3], "cannot decode a name; pass encoding=, such as 'cp1252'")
+    check_count(text, lines[2], "NumFrames", num_frames, len(lines[5:]))
+    poses = np.reshape([_row(text, index, len(names)) for index in lines[5:]], (-1, len(names), 3))
+    return _motion(text.path, poses, names, facts["units"], rate)
+
+
+def _cells(line: str) -> list[str]:
+    """Between tabs an empty cell is a gap, so only a line without tabs is split at spaces."""
+    return [cell.strip() for cell in line.split("\t")] if "\t" in line else line.split()
+
+
+def _row(text: Text, index: int, num_markers: int) -> np.ndarray:
+    """The coordinates (3 J,) on a line, after its frame number and time."""
+    cells, width = _cells(text.lines[index]), 3 * num_markers
+    frame, words = cells[0], cells[2:]
+    if any(words[width:]) or (len(words) < width and (len(words) % 3 or index == text.last)):
+        raise text.error(index, f"frame {frame} has {len(words)} numbers, not 3 x {num_markers}")
+    words = (words + [""] * width)[:width]  # some programs drop the tabs of the last gaps
+    is_seen = np.array([word.lower() not in ("", "nan") for word in words])
+    row = np.full(width, np.nan)
+    seen = [word for word, keep in zip(words, is_seen, strict=True) if keep]
+    row[is_seen] = text.numbers(index, seen, len(seen))
+    return row
+
+
+def read_c3d(path: PathLike) -> Motion:
+    """Read the markers of a C3D file, through ezc3d. This needs the `c3d` extra.
+
+    Args:
+        path: The C3D file.
+
+    Returns:
+        A motion as from `read_trc`, in millimetres, on the file's axes: z is usually up. Angles,
+        forces and the like are left out, where the file lists them as such.
+
+    Example:
+        >>> import ezc3d, tempfile
+        >>> c3d = ezc3d.c3d()
+        >>> c3d["parameters"]["POINT"]["RATE"]["value"] = [100]
+        >>> c3d["parameters"]["POINT"]["LABELS"]["value"] = ["LKNE", "LANK"]
+        >>> c3d["data"]["points"] = np.ones((4, 2, 5))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     c3d.write(f"{folder}/leg.c3d")
+        ...     motion = read_c3d(f"{folder}/leg.c3d")
+        >>> motion.skeleton.names, motion.poses.shape, motion.frame_rate
+        (('LKNE', 'LANK'), (5, 2, 3), 100.0)
+    """
+    path = Path(path).expanduser()
+    announced = _announced_frames(path)
+    ezc3d = checks.import_extra("ezc3d", "c3d")
+    try:
+        content = ezc3d.c3d(str(path))
+    except (OSError, RuntimeError, ValueError, IndexError) as error:
+        raise ValueError(f"{path} is not a whole C3D file: {error}") from None
+    point = content["parameters"]["POINT"]
+
+    def listed(pattern: str) -> list[str]:
+        keys = [key for key in point if re.fullmatch(pattern, key)]
+        return [str(entry).strip() for key in keys for entry in point[key]["value"]]
+
+    poses = content["data"]["points"][:3].T
+    names, computed = listed(r"LABELS\d*")[: poses.shape[1]], listed("|".join(_NOT_MARKERS))
+    markers = [index for index, name in enumerate(names) if name not in computed]
+    if not markers or not len(poses):
+        raise ValueError(f"{path} holds no marker trajectories")
+    if len(poses) < announced:
+        raise ValueError(f"{path} is not a whole C3D file: {len(poses)} of {announced} frames")
+    unit = "".join(listed("UNITS")[:1]) or "mm"  # the format's default
+    rate = content["header"]["points"]["frame_rate"]
+    return _motion(path, poses[:, markers], [names[index] for index in markers], unit, rate)
+
+
+def _announced_frames(path: Path) -> int:
+    """The count in a C3D file's header. ezc3d shortens it, in silence, to what a cut file holds."""
+    with open(path, "rb") as file:
+        header = file.read(_C3D_BLOCK)
+        if len(header) < _C3D_BLOCK or header[1] != _C3D_KEY or not header[0]:
+            raise ValueError(f"{path} is not a C3D file")
+        file.seek(_C3D_BLOCK * (header[0] - 1) + 3)
+        first, last = struct.unpack(">2H" if file.read(1) == _BIG_ENDIAN else "<2H", header[6:10])
+    return last - first + 1
+
+
+def _motion(path: Path, poses: np.ndarray, names: Sequence[str], unit: str, rate: float) -> Motion:
+    unit = _SPELLED_OUT.get(unit.lower().replace("metre", "meter"), unit.lower())
+    if unit not in _MILLIMETRES:
+        raise ValueError(f"{path}: the unit must be one of {', '.join(_MILLIMETRES)}, not {unit!r}")
+    is_zero = ~poses.any(axis=-1)
+    # Exact zeros mark a gap, unless the marker never leaves the origin: then it is the centre.
+    is_gap = np.isnan(poses).any(axis=-1) | (is_zero & ~is_zero.all(axis=0))
+    is_gap |= (is_gap | is_zero).all(axis=1, keepdims=True)
+    poses = np.where(is_gap[..., None], np.nan, _MILLIMETRES[unit] * poses)
+    arrays = split_frames(poses, ~is_gap.all(axis=1))
+    skeleton = Skeleton(distinct(names), rigid_tree(arrays[0]))
+    motion = Motion(*arrays, skeleton, float(rate) if rate > 0 else None)
+    report_dropped({path.name: motion})
+    if count := np.isnan(motion.poses[..., 0]).sum():
+        warn(f"{path}: {count} marker positions were not seen, and are NaN")
+    return motion
+
+
+def rigid_tree(poses: np.ndarray) -> tuple[int | None, ...]:
+    """Parents that link the markers of poses (n, J, 3) to near ones that keep their distance.
+
+    It is a minimum spanning tree, grown from the most central marker.
+    """
+    sample = poses[:: max(1, len(poses) // _TREE_FRAMES)]
+    apart = np.ma.masked_invalid(np.linalg.norm(sample[:, None] - sample[:, :, None], axis=-1))
+    cost = np.ma.filled(apart.std(axis=0) + 0.05 * apart.mean(axis=0), np.finfo(np.float32).max)
+    root = int(np.median(cost.astype(float), axis=1).argmin())
+    parents: dict[int, int | None] = {root: None}
+    while outside := [joint for joint in range(len(cost)) if joint not in parents]:
+        inside = list(parents)
+        row, column = divmod(int(cost[np.ix_(inside, outside)].argmin()), len(outside))
+        parents[outside[column]] = inside[row]
+    return tuple(parents[joint] for joint in range(len(cost)))
