@@ -3,6 +3,15 @@
 from asx_jax.pose._camera import to_image, weak_perspective
 from asx_jax.pose._default import default_prior
 from asx_jax.pose._density import log_density
+from asx_jax.pose._formats import (
+    Calibration,
+    Keypoints,
+    read_calibration,
+    read_keypoints,
+    write_motion,
+)
+from asx_jax.pose._formats import load_arrays as load_arrays
+from asx_jax.pose._formats import motion_format as motion_format
 from asx_jax.pose._geometry import (
     center,
     face_forward,
@@ -12,6 +21,8 @@ from asx_jax.pose._geometry import (
 )
 from asx_jax.pose._layouts import LAYOUTS
 from asx_jax.pose._lift import lift, objective, sample
+from asx_jax.pose._match import skeleton_of as skeleton_of
+from asx_jax.pose._names import canonical_names as canonical_names
 from asx_jax.pose._prior import Prior, fit_prior
 from asx_jax.pose._prior import check_prior as check_prior
 from asx_jax.pose._result import Lift, PosteriorLift
@@ -21,6 +32,8 @@ from asx_jax.pose._skeleton import H36M, Skeleton
 __all__ = [
     "H36M",
     "LAYOUTS",
+    "Calibration",
+    "Keypoints",
     "Lift",
     "PinholeCamera",
     "PosteriorLift",
@@ -36,7 +49,10 @@ __all__ = [
     "log_density",
     "mean_joint_error",
     "objective",
+    "read_calibration",
+    "read_keypoints",
     "sample",
     "to_image",
     "weak_perspective",
+    "write_motion",
 ]

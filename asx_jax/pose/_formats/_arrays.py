@@ -1,0 +1,89 @@
+"""Keypoints in NumPy's `.npy` and `.npz` files."""
+
+import dataclasses
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from asx_jax._archive import DAMAGE, array_layout
+from asx_jax.pose._formats._detections import Detections, one_person, refuse_depth
+
+_POINTS = ("points2d", "points", "keypoints")
+_SCORES = ("confidence", "scores", "keypoint_scores")
+
+
+def load_arrays(path: Path) -> dict[str, np.ndarray]:
+    """The arrays of an `.npz` by name, or that of an `.npy` under "". Pickles stay shut."""
+    try:
+        if not zipfile.is_zipfile(path):
+            with open(path, "rb") as file:
+                array_layout(file, path.stat().st_size)
+            return {"": np.load(path, allow_pickle=False)}
+        with zipfile.ZipFile(path) as archive:
+            for member in archive.infolist():
+                with archive.open(member) as stream:
+                    array_layout(stream, member.file_size)
+        with np.load(path, allow_pickle=False) as arrays:
+            return dict(arrays)
+    except DAMAGE as error:
+        cause = "it holds a pickle, and asx_jax opens none" if "pickle" in str(error) else error
+        raise ValueError(f"{path} cannot be read as NumPy's arrays: {cause}") from None
+
+
+def read_arrays(path: Path, view: int | None) -> Detections:
+    """One person's points, with what else an `.npz` holds. `view` picks among several cameras."""
+    arrays = load_arrays(path)
+    values = _first(arrays, _POINTS if len(arrays) > 1 else tuple(arrays))
+    if values is None:
+        held = ", ".join(arrays) or "nothing"
+        raise ValueError(f"{path} holds {held}; name the keypoints {' or '.join(_POINTS)}")
+    scores = _first(arrays, _SCORES) if len(arrays) > 1 else None
+    is_numeric = values.dtype.kind in "iuf" and (scores is None or scores.dtype.kind in "biuf")
+    if not is_numeric or values.ndim not in (3, 4) or values.shape[-1] not in (2, 3, 4):
+        raise ValueError(
+            f"{path}: keypoints must be numbers of shape (frames, joints, 2 or 3), "
+            f"not {values.dtype} of shape {values.shape}"
+        )
+    if values.shape[-1] == 4:  # MediaPipe's x, y, z and visibility
+        values = values[..., [0, 1, 3]]
+    elif scores is not None:
+        refuse_depth(values, str(path))
+        if scores.shape != values.shape[:-1]:
+            raise ValueError(f"{path}: keypoints {values.shape} have scores {scores.shape}")
+        values = np.concatenate([values, scores[..., None]], axis=-1)
+    elif values.shape[-1] == 3 and (values[..., 2] > 2).any():
+        raise ValueError(
+            f"{path}: the third column reaches {np.nanmax(values[..., 2]):.3g}, so it may be depth "
+            'and not a score; save only x and y, and any scores apart as "confidence"'
+        )
+    views = values.reshape(-1, *values.shape[-3:]) if values.size else np.zeros((1, 0, 0, 2))
+    if (view is None and len(views) > 1) or (view or 0) >= len(views):
+        raise ValueError(
+            f"{path} has shape {values.shape}, which is {len(views)} views of {views.shape[1]} "
+            f"frames; choose one from 0 to {len(views) - 1} (view=, or --view)"
+        )
+    found = one_person("array", np.arange(views.shape[1]), views[view or 0].astype(float))
+    names = _first(arrays, ("joint_names", "names"))
+    size = _positive(_first(arrays, ("image_size",)), 2, view or 0)
+    rate = _positive(_first(arrays, ("frame_rate", "fps")), 1, view or 0)
+    return dataclasses.replace(
+        found,
+        names=None if names is None else tuple(names.astype(str).ravel().tolist()),
+        image_size=(size[0], size[1]) if size else None,
+        frame_rate=rate[0] if rate else None,
+    )
+
+
+def _first(arrays: Mapping[str, np.ndarray], names: tuple[str, ...]) -> np.ndarray | None:
+    return next((arrays[name] for name in names if name in arrays), None)
+
+
+def _positive(array: np.ndarray | None, width: int, view: int) -> list[float]:
+    """That view's `width` positive numbers, from one row for all views or one each; or none."""
+    if array is None or array.dtype.kind not in "iuf" or not array.size or array.size % width:
+        return []
+    rows = array.reshape(-1, width).astype(float)
+    row = rows[view % len(rows)]
+    return row.tolist() if (np.isfinite(row) & (row > 0)).all() else []

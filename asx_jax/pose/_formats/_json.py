@@ -1,0 +1,210 @@
+"""Keypoints in JSON: OpenPose, COCO, AlphaPose, MMPose and MediaPipe."""
+
+import dataclasses
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from asx_jax.pose._formats._detections import (
+    LAST_FRAME,
+    Detections,
+    Person,
+    frame_numbers,
+    gather,
+    refuse_depth,
+)
+
+Json = Any
+"""What `json.loads` gives."""
+
+_FRAME_KEYS = ("frame_id", "frame", "frame_index", "frame_idx", "frame_number")
+_LANDMARK_KEYS = ("pose_landmarks", "landmarks")
+
+
+def parse(path: Path, text: str) -> Json:
+    """One JSON value, or a list of them if there is one on each line."""
+    try:
+        try:
+            return json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data" or error.colno != 1:
+                raise
+            return [json.loads(line) for line in text.splitlines() if line.strip()]
+    except json.JSONDecodeError as error:
+        is_cut = error.pos >= len(error.doc.rstrip()) - 1 or error.msg.startswith("Unterminated")
+        line = error.lineno + text.count("\n", 0, text.find(error.doc))
+        cause = "the JSON is cut short" if is_cut else f"not valid JSON ({error.msg})"
+        raise ValueError(f"{path}, line {line}, column {error.colno}: {cause}") from None
+    except RecursionError:
+        raise ValueError(f"{path}: the JSON is nested too deeply to hold keypoints") from None
+
+
+def read_frame(content: Json, where: str) -> tuple[str, list[Person]] | None:
+    """The format and the people of one frame, or None if `content` is not one frame."""
+    if _has(content, "people"):
+        found = (_openpose(person, where) for person in _list(content, "people", where))
+        return "OpenPose", [person for person in found if person.values.size]
+    if _has(content, "instances"):
+        return "MMPose", [_instance(each, where) for each in _list(content, "instances", where)]
+    for key in _LANDMARK_KEYS:
+        if _has(content, key):
+            return "MediaPipe", _landmarks(_list(content, key, where), where)
+    if isinstance(content, list) and content and _has(content[0], "keypoint_scores"):
+        return "MMPose", [_instance(each, where) for each in content]
+    if isinstance(content, list) and content and _has(content[0], "x"):
+        return "MediaPipe", _landmarks(content, where)
+    return None
+
+
+def read_recording(path: Path, content: Json) -> Detections:
+    """A file that holds all the frames."""
+    if _has(content, "annotations"):
+        return _coco_annotations(path, content)
+    if _has(content, "instance_info"):
+        found = _frames(path, _list(content, "instance_info", str(path)))
+        names = _get(content.get("meta_info"), "keypoint_id2name")
+        if isinstance(names, dict):
+            return dataclasses.replace(found, names=tuple(map(str, names.values())))
+        return found
+    if isinstance(content, dict) and content and all(_has(x, "people") for x in content.values()):
+        return _by_image(path, "AlphaPose", _alphapose_as_openpose(path, content))
+    if isinstance(content, list) and content and _has(content[0], "image_id"):
+        format = "AlphaPose" if "idx" in content[0] or "box" in content[0] else "COCO results"
+        return _by_image(path, format, _results(path, content))
+    if isinstance(content, list):
+        return _frames(path, content)
+    keys = ", ".join(list(content)[:6]) if isinstance(content, dict) else "none"
+    raise ValueError(
+        f"{path} is JSON, but not that of OpenPose, COCO, AlphaPose, MMPose or MediaPipe "
+        f"(its keys: {keys or 'none'})"
+    )
+
+
+def _frames(path: Path, entries: Sequence[Json]) -> Detections:
+    """A list of frames, which are numbered by their place unless they say otherwise."""
+    format, frames = "JSON", []
+    for place, entry in enumerate(entries):
+        number = next((entry[key] for key in _FRAME_KEYS if _has(entry, key)), place)
+        if not (isinstance(number, int | float) and 0 <= number < LAST_FRAME and number % 1 == 0):
+            raise ValueError(f"{path}, entry {place}: expected a frame number, not {number!r:.30}")
+        where = f"{path}, frame {number}"
+        is_empty = not entry or (isinstance(entry, dict) and entry.keys() <= {*_FRAME_KEYS})
+        if (frame := (format, []) if is_empty else read_frame(entry, where)) is None:
+            raise ValueError(
+                f'{where}: expected "people", "instances", "pose_landmarks" or "image_id", '
+                f"found {json.dumps(entry):.40}"
+            )
+        format = frame[0]
+        frames.append((int(number), frame[1]))
+    return gather(format, frames)
+
+
+def _results(path: Path, entries: Sequence[Json]) -> dict[str, list[Person]]:
+    """The people of each image, from a list of detections in any order."""
+    images: dict[str, list[Person]] = {}
+    for place, entry in enumerate(entries):
+        if not _has(entry, "image_id"):
+            raise ValueError(f'{path}, entry {place}: there is no "image_id"')
+        image = str(entry["image_id"])
+        images.setdefault(image, []).append(_instance(entry, f"{path}, frame {image}"))
+    return images
+
+
+def _alphapose_as_openpose(path: Path, content: Mapping[str, Json]) -> dict[str, list[Person]]:
+    wheres = {image: f"{path}, frame {image}" for image in content}
+    return {
+        image: [_openpose(person, where) for person in _list(content[image], "people", where)]
+        for image, where in wheres.items()
+    }
+
+
+def _by_image(path: Path, format: str, images: Mapping[str, list[Person]]) -> Detections:
+    numbers = frame_numbers(list(images)) if len(images) > 1 else [0] * len(images)
+    if numbers is None:
+        first, *_, last = sorted(images)
+        raise ValueError(
+            f"{path}: image_id runs from {first!r} to {last!r}, which differ in more than a "
+            "frame number; give each video a file of its own"
+        )
+    return gather(format, list(zip(numbers, images.values(), strict=True)))
+
+
+def _coco_annotations(path: Path, content: Json) -> Detections:
+    entries = _list(content, "annotations", str(path))
+    found = _by_image(path, "COCO annotations", _results(path, entries))
+    names = [_get(each, "keypoints") for each in _list(content, "categories", str(path))]
+    if len(names) == 1 and isinstance(names[0], list):
+        found = dataclasses.replace(found, names=tuple(map(str, names[0])))
+    sizes = [[_get(x, "width"), _get(x, "height")] for x in _list(content, "images", str(path))]
+    distinct = np.unique(_numbers(sizes, "the images' sizes", str(path)).reshape(-1, 2), axis=0)
+    if len(distinct) == 1 and (distinct > 0).all():
+        found = dataclasses.replace(found, image_size=tuple(distinct[0].tolist()))
+    return found
+
+
+def _openpose(person: Json, where: str) -> Person:
+    key = "pose_keypoints" if _has(person, "pose_keypoints") else "pose_keypoints_2d"
+    if not _has(person, key):
+        raise ValueError(f'{where}: a person has no "{key}"')
+    return Person(_triples(_numbers(person[key], key, where), key, where), where)
+
+
+def _instance(entry: Json, where: str) -> Person:
+    """A detection of COCO or AlphaPose (one flat list), or of MMPose (rows, and scores apart)."""
+    if not _has(entry, "keypoints"):
+        raise ValueError(f'{where}: a detection has no "keypoints", so it may be only a box')
+    values = _numbers(entry["keypoints"], "keypoints", where)
+    if values.ndim == 1:
+        values = _triples(values, "keypoints", where)
+    if values.ndim != 2 or values.shape[1] not in (2, 3):
+        raise ValueError(f"{where}: keypoints must have 2 or 3 numbers a joint, not {values.shape}")
+    if "keypoint_scores" in entry:
+        refuse_depth(values, where)
+        scores = _numbers(entry["keypoint_scores"], "keypoint_scores", where)
+        if scores.shape != values.shape[:1]:
+            raise ValueError(f"{where}: {len(values)} keypoints have {scores.size} scores")
+        values = np.column_stack([values, scores])
+    track = entry.get("track_id")
+    return Person(values, where, str(track) if isinstance(track, int) and track >= 0 else None)
+
+
+def _landmarks(entries: Sequence[Json], where: str) -> list[Person]:
+    """MediaPipe's landmarks of one person, or its Tasks API's list of people."""
+    people = []
+    for joints in entries if entries and isinstance(entries[0], list) else [entries]:
+        if not (isinstance(joints, list) and all(_has(x, "x") and "y" in x for x in joints)):
+            raise ValueError(f'{where}: each landmark must have an "x" and a "y"')
+        rows = [[x["x"], x["y"], 1 if (v := x.get("visibility")) is None else v] for x in joints]
+        people += [Person(_numbers(rows, "the landmarks", where), where)] if rows else []
+    return people
+
+
+def _triples(flat: np.ndarray, name: str, where: str) -> np.ndarray:
+    if flat.size % 3:
+        raise ValueError(f"{where}: {name} has {flat.size} numbers, not x, y and a score a joint")
+    return flat.reshape(-1, 3)
+
+
+def _numbers(value: Json, name: str, where: str) -> np.ndarray:
+    try:
+        return np.array(value, float, ndmin=1)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{where}: {name} must be a regular list of numbers: {error}") from None
+
+
+def _list(content: Json, key: str, where: str) -> list[Json]:
+    value = content.get(key) or []
+    if not isinstance(value, list):
+        raise ValueError(f'{where}: "{key}" must be a list, not {json.dumps(value):.40}')
+    return value
+
+
+def _has(content: Json, key: str) -> bool:
+    return isinstance(content, dict) and key in content
+
+
+def _get(content: Json, key: str) -> Json:
+    return content[key] if _has(content, key) else None

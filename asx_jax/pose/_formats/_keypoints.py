@@ -1,0 +1,232 @@
+"""One person's 2D joints through a clip, from whatever a detector wrote."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from asx_jax._archive import PathLike
+from asx_jax._runtime import checks
+from asx_jax.pose._formats import _people
+from asx_jax.pose._formats._detections import Detections
+from asx_jax.pose._formats._joints import guess_names, stated_names
+from asx_jax.pose._formats._sources import list_files, read_detections
+
+_LARGEST_COORDINATE = 1e9
+_LARGEST_FRACTION = 3.0  # of the image's size: MediaPipe guesses joints far outside the picture
+_OVERSHOOT = 0.25  # how far a heatmap's peak may pass 0 or 1
+_LARGEST_SCORE = 100.0
+_WIDEST_STRIDE = 10  # pictures whose numbers lie further apart are not a video's frames
+_MOST_EMPTY_FRAMES = 10**6
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Keypoints:
+    """One person's J joints in F frames, in NumPy arrays.
+
+    Attributes:
+        points: (F, J, 2) float32, in pixels with x right and y down; NaN where missing.
+        confidence: (F, J) float32, from 0 to 1: 0 where missing, and 1 if the file has no scores.
+        frames: (F,) int64, each row's frame number. Those of a video are consecutive.
+        names: The joints' names, or None if neither the file nor a known layout gives them.
+        image_size: Width and height in pixels, if the file or the caller gave them.
+        frame_rate: Frames a second, if the file gives it.
+        format: What the file was recognised as, such as "OpenPose".
+    """
+
+    points: np.ndarray
+    confidence: np.ndarray
+    frames: np.ndarray
+    names: tuple[str, ...] | None = dataclasses.field(metadata={"static": True})
+    image_size: tuple[float, float] | None = dataclasses.field(metadata={"static": True})
+    frame_rate: float | None = dataclasses.field(metadata={"static": True})
+    format: str = dataclasses.field(metadata={"static": True})
+
+
+def read_keypoints(
+    path: PathLike | Sequence[PathLike],
+    *,
+    person: int | str | None = None,
+    names: str | Sequence[str] | None = None,
+    image_size: tuple[float, float] | None = None,
+    view: int | None = None,
+) -> Keypoints:
+    """Read one person's 2D joints from a pose detector's files.
+
+    The format is told from the content: OpenPose, COCO, AlphaPose, MMPose, YOLO, DeepLabCut's CSV,
+    MediaPipe's landmarks as a table or as JSON, or NumPy's arrays. Frames are put in the order of
+    their numbers, and one in which the person was not seen is all NaN.
+
+    Args:
+        path: A file; or a folder, a pattern with `*` or a list, of one file for each frame.
+        person: Whom to follow: a rank from 0, by size, scores and time in view; or, as a string,
+            an id that the file gives. By default the first, with a warning if there are others.
+        names: The J joints' names, or a key of `LAYOUTS` such as "body25b". By default the file's
+            own, or else the layout that fits the number and the shape of the points.
+        image_size: Width and height in pixels. Files that hold fractions of these need it, as
+            YOLO's and MediaPipe's do.
+        view: Which of the V cameras to take from an array of shape (V, F, J, 2).
+
+    Returns:
+        The keypoints, whose `points`, `confidence` and `names` suit `lift_sequence`.
+
+    Raises:
+        ValueError: With the file, the frame and the cause.
+
+    Example:
+        >>> import json, pathlib, tempfile
+        >>> joints = [number for joint in range(17) for number in (300, 20 * joint, 0.5)]
+        >>> found = [{"image_id": name, "keypoints": joints} for name in ("10.jpg", "8.jpg")]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = pathlib.Path(folder, "results.json").write_text(json.dumps(found))
+        ...     track = read_keypoints(f"{folder}/results.json")
+        >>> track.frames.tolist(), track.names[0], track.points[:, 0, 0].tolist()
+        ([8, 9, 10], 'nose', [300.0, nan, 300.0])
+    """
+    if not isinstance(person, str | None):
+        person = checks.as_count(person, "person", minimum=0)
+    view = None if view is None else checks.as_count(view, "view", minimum=0)
+    stated = None if names is None else stated_names(names)
+    size = None if image_size is None else _as_size(image_size)
+    files = list_files(path)
+    where = str(path if isinstance(path, str | os.PathLike) else files[0])
+
+    found = _in_order(read_detections(files, len(stated) if stated else None, view), where)
+    points, confidence = _points_and_confidence(found, where)
+    size = size or found.image_size
+    points = _in_pixels(points, size, where)
+    frames, is_video = _timeline(found.listed, where)
+    chosen = _choose(found, points, confidence, person, is_video, where)
+
+    rows = np.searchsorted(frames, found.frames[chosen])
+    track = np.full((len(frames), *points.shape[1:]), np.nan, np.float32)
+    scores = np.zeros(track.shape[:2], np.float32)
+    track[rows], scores[rows] = points[chosen], confidence[chosen]
+    joints = stated or found.names or guess_names(track, where)
+    if joints is not None and len(joints) != track.shape[1]:
+        raise ValueError(f"{where} has {track.shape[1]} joints, but {len(joints)} are named")
+    return Keypoints(track, scores, frames, joints, size, found.frame_rate, found.format)
+
+
+def _as_size(image_size: tuple[float, float]) -> tuple[float, float]:
+    size = np.asarray(checks.as_float(image_size, "image_size"))
+    if size.shape != (2,) or not (np.isfinite(size) & (size > 0)).all():
+        raise ValueError(f"image_size must be a width and a height in pixels, not {image_size}")
+    return float(size[0]), float(size[1])
+
+
+def _in_order(found: Detections, where: str) -> Detections:
+    if not found.values.size:
+        raise ValueError(f"{where}: no person is detected in any of {len(found.listed)} frames")
+    order = np.argsort(found.frames, kind="stable")
+    identities = None if found.identities is None else found.identities[order]
+    return dataclasses.replace(
+        found, frames=found.frames[order], values=found.values[order], identities=identities
+    )
+
+
+def _points_and_confidence(found: Detections, where: str) -> tuple[np.ndarray, np.ndarray]:
+    """Points (N, J, 2) that are NaN where missing, and confidences (N, J) from 0 to 1."""
+    points = found.values[..., :2]
+    scores = found.values[..., 2] if found.values.shape[-1] == 3 else np.ones(points.shape[:2])
+
+    def refuse(wrong: np.ndarray, values: np.ndarray, cause: str) -> None:
+        if wrong.any():
+            index, joint = np.argwhere(wrong)[0]
+            place = f"{where}, frame {found.frames[index]}"
+            raise ValueError(f"{place}: joint {joint} has {values[index, joint]}, {cause}")
+
+    refuse((np.abs(points) > _LARGEST_COORDINATE).any(axis=-1), points, "which is no pixel")
+    # Detectors write 0, 0 or -1, -1 for a joint that they lack, and some leave its score.
+    is_blank = (points == 0).all(axis=-1) | (points == -1).all(axis=-1)
+    seen = ~np.isnan(found.values).any(axis=-1) & (~is_blank | _is_centred(points[~is_blank]))
+    is_no_score = ((scores < -_OVERSHOOT) & (scores != -1)) | (scores > _LARGEST_SCORE)
+    refuse(seen & is_no_score, scores, "which is no score: the third column may be depth")
+    seen &= scores > 0
+    if not seen.any():
+        raise ValueError(f"{where}: every joint is missing, in all {len(found.listed)} frames")
+    top = np.quantile(scores[seen], 0.9, method="higher")
+    if np.isin(scores[seen], (1, 2)).all():  # COCO's flags: 1 is hidden, and 2 is visible
+        scores = scores / scores[seen].max()
+    elif top > 1 + _OVERSHOOT:
+        message = f"{where}: the scores reach {scores[seen].max():.3g}, so they are divided by"
+        warnings.warn(f"{message} {top:.3g}", stacklevel=3)
+        scores = scores / top
+    return np.where(seen[..., None], points, np.nan), np.where(seen, scores.clip(max=1), 0)
+
+
+def _is_centred(points: np.ndarray) -> bool:
+    """Whether points (..., 2) lie around the origin, and not in a picture that starts there."""
+    known = points[~np.isnan(points).any(axis=-1)]
+    return bool(known.size) and bool(((known < 0).mean(axis=0) > 0.1).all())
+
+
+def _in_pixels(points: np.ndarray, size: tuple[float, float] | None, where: str) -> np.ndarray:
+    if np.nanquantile(np.abs(points), 0.9) > _LARGEST_FRACTION:
+        return points
+    if _is_centred(points):
+        raise ValueError(
+            f"{where}: the points are small numbers around 0, as MediaPipe's world landmarks are; "
+            "lifting needs pixels, or fractions of the image's size"
+        )
+    if size is None:
+        raise ValueError(
+            f"{where}: x and y are fractions of the image's width and height, so give those in "
+            "pixels (image_size=(1920, 1080), or --image-size 1920x1080)"
+        )
+    return points * size
+
+
+def _timeline(listed: np.ndarray, where: str) -> tuple[np.ndarray, bool]:
+    """The frames (F,) to give rows to, and whether they are those of a video."""
+    numbers = np.unique(listed)
+    steps = np.diff(numbers)
+    if steps.size and np.median(steps) > _WIDEST_STRIDE:
+        warnings.warn(
+            f"{where}: the frames' numbers lie far apart, so each is read as a picture of its own",
+            stacklevel=3,
+        )
+        return numbers, False
+    if steps.sum() - len(steps) > _MOST_EMPTY_FRAMES:
+        before, after = numbers[steps.argmax() :][:2]
+        raise ValueError(f"{where}: the frames' numbers jump from {before} to {after}")
+    return np.arange(numbers[0], numbers[-1] + 1), True
+
+
+def _choose(
+    found: Detections,
+    points: np.ndarray,
+    confidence: np.ndarray,
+    person: int | str | None,
+    is_video: bool,
+    where: str,
+) -> np.ndarray:
+    """The indices of that person's detections."""
+    present = np.flatnonzero(confidence.any(axis=1))
+    bodies = _people.Bodies.of(found.frames[present], points[present], confidence[present])
+    identities = None if found.identities is None else found.identities[present]
+    if isinstance(person, str):
+        known = [] if identities is None else [x for x in dict.fromkeys(identities.tolist()) if x]
+        if person not in known:
+            ids = ", ".join(known[:10]) or "none, so give a rank from 0"
+            raise ValueError(f"{where} has no person {person!r}; its ids are {ids}")
+        return present[identities == person]
+    rank = person or 0
+    if identities is not None:
+        people = _people.by_identity(bodies, identities)
+    else:
+        people = _people.follow(bodies, rank + 1) if is_video else _people.by_picture(bodies)
+    if rank >= len(people):
+        raise ValueError(f"{where} has no person {rank}, only 0 to {len(people) - 1}")
+    if person is None and len(people) > 1:
+        warnings.warn(
+            f"{where} shows several people. The most prominent is taken, who is in "
+            f"{len(people[0])} of {len(np.unique(found.listed))} frames; for the next, in "
+            f"{len(people[1])}, pass person=1 or --person 1",
+            stacklevel=3,
+        )
+    return present[people[rank]]

@@ -1,0 +1,161 @@
+"""Writing a 3D motion: as NumPy's arrays, a table, a TRC file or a BVH file."""
+
+import csv
+import io
+from pathlib import Path
+from typing import IO, Literal
+
+import numpy as np
+
+from asx_jax._archive import PathLike, replacing
+from asx_jax._runtime import ArrayLike, checks
+from asx_jax.pose._formats._bvh import as_bvh
+from asx_jax.pose._skeleton import H36M, Skeleton
+
+_SUFFIXES = (".npz", ".csv", ".trc", ".bvh")
+_NUMBER = "%.8g"
+
+
+def write_motion(
+    path: PathLike,
+    poses: ArrayLike,
+    skeleton: Skeleton = H36M,
+    *,
+    frame_rate: float = 30.0,
+    first_frame: int = 0,
+    unit: Literal["mm", "cm", "m"] = "mm",
+    covariance: ArrayLike | None = None,
+    rest_pose: ArrayLike | None = None,
+) -> None:
+    """Write joint positions, with their axes and unit as they are, in the format of the suffix.
+
+    The file is replaced only once it is whole. Programs that read TRC and BVH expect y to be up.
+
+    A BVH file reads back to the same joints. It has rotations only, unless a bone changes its
+    length, which then takes position channels too. A joint with several children gets an extra
+    joint for each, "to_<child>", at its own place. No turn of a bone about itself is made up.
+
+    Args:
+        path: Ends in .npz, .csv, .trc or .bvh.
+        poses: Shape (F, J, 3).
+        skeleton: The J joints.
+        frame_rate: Frames a second.
+        first_frame: The number of the first pose in the video, for .npz and .csv.
+        unit: That of `poses`, which a TRC file states.
+        covariance: Shape (F, J, 3, 3). An .npz file keeps it; a table gets standard deviations.
+        rest_pose: Shape (J, 3): the directions of a BVH skeleton's bones when every rotation is
+            zero. By default those of the first pose.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> arm = Skeleton(("elbow", "wrist"), (None, 0))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_motion(f"{folder}/arm.csv", [[[0, 0, 0], [250, 0, 0]]], arm)
+        ...     pathlib.Path(folder, "arm.csv").read_text().split()
+        ['frame,time,elbow_x,elbow_y,elbow_z,wrist_x,wrist_y,wrist_z', '0,0,0,0,0,250,0,0']
+    """
+    suffix = motion_format(path)
+    checks.check_type(skeleton, "skeleton", Skeleton, "prior.skeleton")
+    checks.check_choice(unit, "unit", ("mm", "cm", "m"))
+    rate = float(checks.as_scalar(frame_rate, "frame_rate", float))
+    joints = _as_finite(poses, "poses", (None, len(skeleton.names), 3))
+    frames = checks.as_count(first_frame, "first_frame", minimum=0) + np.arange(len(joints))
+    spread = (
+        None if covariance is None else _as_finite(covariance, "covariance", (*joints.shape, 3))
+    )
+    rest = joints[0] if rest_pose is None else _as_finite(rest_pose, "rest_pose", joints.shape[1:])
+    with replacing(Path(path).expanduser()) as file:
+        if suffix == ".npz":
+            _write_npz(file, joints, skeleton, frames, rate, spread)
+        elif suffix == ".csv":
+            _write_csv(file, joints, skeleton, frames, rate, spread)
+        elif suffix == ".trc":
+            _write_trc(file, joints, skeleton, rate, unit, Path(path).name)
+        else:
+            header, channels = as_bvh(joints.astype(float), skeleton, rest.astype(float), rate)
+            file.write(header.encode())
+            np.savetxt(file, channels, _NUMBER)
+
+
+def motion_format(path: PathLike) -> str:
+    """The suffix of a file that `write_motion` can write."""
+    if (suffix := Path(path).suffix.lower()) not in _SUFFIXES:
+        raise ValueError(f"{path}: the name must end in one of {', '.join(_SUFFIXES)}")
+    return suffix
+
+
+def _as_finite(value: ArrayLike, name: str, shape: tuple[int | None, ...]) -> np.ndarray:
+    """`value` with that shape, in which None is any number of frames."""
+    array = np.asarray(checks.as_float(value, name))
+    if array.shape != tuple(array.shape[:1] + shape[1:] if shape[0] is None else shape):
+        wanted = ", ".join("frames" if size is None else str(size) for size in shape)
+        raise ValueError(f"{name} must have shape ({wanted}), not {array.shape}")
+    if not array.size:
+        raise ValueError(f"{name} has no frames")
+    checks.check_finite(array.reshape(len(array), -1), name)
+    return array
+
+
+def _write_npz(
+    file: IO[bytes],
+    poses: np.ndarray,
+    skeleton: Skeleton,
+    frames: np.ndarray,
+    frame_rate: float,
+    covariance: np.ndarray | None,
+) -> None:
+    arrays = {
+        "poses": poses,
+        "joint_names": np.array(skeleton.names),
+        "parents": np.array([-1 if parent is None else parent for parent in skeleton.parents]),
+        "frames": frames,
+        "frame_rate": np.array(frame_rate),
+    }
+    arrays |= {} if covariance is None else {"covariance": covariance}
+    np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def _write_csv(
+    file: IO[bytes],
+    poses: np.ndarray,
+    skeleton: Skeleton,
+    frames: np.ndarray,
+    frame_rate: float,
+    covariance: np.ndarray | None,
+) -> None:
+    headings = [f"{name}_{axis}" for name in skeleton.names for axis in "xyz"]
+    columns = [poses.reshape(len(poses), -1)]
+    if covariance is not None:
+        headings += [f"{heading}_sd" for heading in headings]
+        columns.append(np.sqrt(np.einsum("fjii->fji", covariance).clip(0)).reshape(len(poses), -1))
+    csv.writer(header := io.StringIO(), lineterminator="\n").writerow(["frame", "time", *headings])
+    file.write(header.getvalue().encode())
+    _write_rows(file, frames, frames / frame_rate, np.hstack(columns), ",")
+
+
+def _write_trc(
+    file: IO[bytes], poses: np.ndarray, skeleton: Skeleton, frame_rate: float, unit: str, name: str
+) -> None:
+    (count, width, _), rate = poses.shape, _NUMBER % frame_rate
+    facts = {
+        **{"DataRate": rate, "CameraRate": rate, "NumFrames": count, "NumMarkers": width},
+        **{"Units": unit, "OrigDataRate": rate, "OrigDataStartFrame": 1, "OrigNumFrames": count},
+    }
+    header = [
+        ["PathFileType", "4", "(X/Y/Z)", name],
+        list(facts),
+        list(map(str, facts.values())),
+        ["Frame#", "Time", *(cell for joint in skeleton.names for cell in (joint, "", ""))],
+        ["", "", *(f"{axis}{number}" for number in range(1, width + 1) for axis in "XYZ")],
+        [],
+    ]
+    file.write("".join("\t".join(row) + "\n" for row in header).encode())
+    steps = np.arange(count)
+    _write_rows(file, steps + 1, steps / frame_rate, poses.reshape(count, -1), "\t")
+
+
+def _write_rows(
+    file: IO[bytes], frames: np.ndarray, times: np.ndarray, values: np.ndarray, delimiter: str
+) -> None:
+    formats = ["%d", "%.10g", *[_NUMBER] * values.shape[1]]
+    np.savetxt(file, np.column_stack([frames, times, values]), formats, delimiter)

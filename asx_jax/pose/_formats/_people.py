@@ -1,0 +1,125 @@
+"""Who is who: linking the detections of successive frames, and ranking the people.
+
+Detections are first linked into tracklets over short gaps. Tracklets are then joined across longer
+gaps, the most prominent first, so that a bystander cannot take the place of someone who is hidden.
+Distances are in body sizes, and time is in frames.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_MEMORY = 5  # frames for which a tracklet waits
+_LEAST_STEP = 0.3  # a step that is always allowed
+_DRIFT = 0.03  # what each unseen frame adds to it: a brisk walk, at 30 frames a second
+_SHARED_FRAMES = 2  # a detector may split one person in two for this long
+_RUNNERS_UP = 8  # further people that are put together, in case one outranks the first
+
+
+class Bodies(NamedTuple):
+    """N detections in order of time, each with at least one joint.
+
+    Attributes:
+        frames: (N,) their frames' numbers.
+        points: (N, J, 2), 0 where missing.
+        weights: (N, J), 0 where missing.
+        sizes: (N,) the diagonals of their bounding boxes.
+    """
+
+    frames: np.ndarray
+    points: np.ndarray
+    weights: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, frames: np.ndarray, points: np.ndarray, confidence: np.ndarray) -> "Bodies":
+        """From points (N, J, 2) that are NaN where missing."""
+        box = np.nanmax(points, axis=1) - np.nanmin(points, axis=1)
+        return cls(frames, np.nan_to_num(points), confidence, np.hypot(*box.T).clip(1e-9))
+
+    def distance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Between the detections of two arrays of indices, which broadcast."""
+        weights = self.weights[a] * self.weights[b]
+        apart = np.linalg.norm(self.points[a] - self.points[b], axis=-1)
+        total, size = weights.sum(axis=-1), np.maximum(self.sizes[a], self.sizes[b])
+        mean = (weights * apart).sum(axis=-1) / np.where(total > 0, total, 1)
+        unlike = 1 - np.minimum(self.sizes[a], self.sizes[b]) / size
+        return np.where(total > 0, mean / size + 0.25 * unlike, np.inf)
+
+    def prominence(self, indices: np.ndarray) -> float:
+        """Large for someone who is near, clear and present for long."""
+        return float(self.sizes[indices] @ self.weights[indices].mean(axis=1))
+
+
+def by_identity(bodies: Bodies, identities: np.ndarray) -> list[np.ndarray]:
+    """The detections of each identity (N,), the most prominent first."""
+    groups = [np.flatnonzero(identities == each) for each in dict.fromkeys(identities.tolist())]
+    return sorted(groups, key=bodies.prominence, reverse=True)
+
+
+def by_picture(bodies: Bodies) -> list[np.ndarray]:
+    """For unrelated pictures: the most prominent detection of each, the second, and so on."""
+    order = np.lexsort((-bodies.sizes * bodies.weights.mean(axis=1), bodies.frames))
+    rank = np.arange(len(order)) - np.searchsorted(bodies.frames, bodies.frames)
+    return [order[rank == each] for each in range(rank.max() + 1)]
+
+
+def follow(bodies: Bodies, count: int) -> list[np.ndarray]:
+    """The detections of the `count` most prominent people, and of some more, in that order."""
+    frames = np.split(np.arange(len(bodies.frames)), np.flatnonzero(np.diff(bodies.frames)) + 1)
+    step = max(_LEAST_STEP, 3 * _usual_step(bodies, frames))
+    left = sorted(_tracklets(bodies, frames, step), key=bodies.prominence, reverse=True)
+    people: list[np.ndarray] = []
+    while left and len(people) < count + _RUNNERS_UP:
+        person, left = _grow(bodies, left[0], left[1:], step)
+        people.append(person)
+    return sorted(people, key=bodies.prominence, reverse=True)
+
+
+def _usual_step(bodies: Bodies, frames: list[np.ndarray]) -> float:
+    """How far a body moves between frames, which is far in footage with few frames a second."""
+    sample = range(1, len(frames), max(1, len(frames) // 200))
+    steps = [bodies.distance(frames[i - 1][:, None], frames[i]).min() for i in sample]
+    finite = [step for step in steps if step < np.inf]
+    return float(np.median(finite)) if len(finite) > 2 else 0.0
+
+
+def _tracklets(bodies: Bodies, frames: list[np.ndarray], step: float) -> list[np.ndarray]:
+    """Runs of detections that are surely one person's. The nearest pairs are linked first."""
+    tracklets: list[list[int]] = []
+    alive: list[list[int]] = []
+    for found in frames:
+        now = bodies.frames[found[0]]
+        alive = [each for each in alive if now - bodies.frames[each[-1]] <= _MEMORY]
+        cost = bodies.distance(np.array([each[-1] for each in alive], int)[:, None], found)
+        unclaimed = set(found.tolist())
+        while cost.size and cost.min() <= step:
+            row, column = np.unravel_index(cost.argmin(), cost.shape)
+            alive[row].append(int(found[column]))
+            unclaimed.remove(found[column])
+            cost[row], cost[:, column] = np.inf, np.inf
+        fresh = [[index] for index in sorted(unclaimed)]
+        tracklets += fresh
+        alive += fresh
+    return [np.array(each) for each in tracklets]
+
+
+def _grow(
+    bodies: Bodies, person: np.ndarray, tracklets: list[np.ndarray], step: float
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """`person` with every tracklet that can be the same person's, and the other tracklets."""
+    others, times = [], bodies.frames[person]
+    for tracklet in tracklets:
+        own = bodies.frames[tracklet]
+        places = np.searchsorted(times, own)
+        is_shared = times[places.clip(max=len(times) - 1)] == own
+        # Each end of the tracklet, against the person's detections just before and after it.
+        ends = tracklet[[0, 0, -1, -1]]
+        beside = person[(places[[0, 0, -1, -1]] - [1, 0, 1, 0]).clip(0, len(person) - 1)]
+        reach = step + _DRIFT * np.abs(bodies.frames[ends] - bodies.frames[beside])
+        if is_shared.sum() <= _SHARED_FRAMES and (bodies.distance(ends, beside) <= reach).all():
+            person = np.union1d(person, tracklet[~is_shared])
+            times = bodies.frames[person]
+        else:
+            others.append(tracklet)
+    return person, others
