@@ -1,0 +1,210 @@
+"""A GIF of a clip's keypoints beside its 3D figure, drawn with Pillow."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from asx_jax._archive import replacing
+from asx_jax._runtime import checks
+from asx_jax.cli._messages import counted
+from asx_jax.cli._pose._clip import Clip
+from asx_jax.pose import Skeleton, canonical_names
+
+if TYPE_CHECKING:
+    from PIL import Image, ImageDraw
+
+_Colour = tuple[int, int, int]
+
+_PANEL = 340  # pixels, each way
+_OVERSAMPLING = 3
+_MOST_RATE, _MOST_SECONDS = 20, 30
+_SECONDS_A_TURN = 6.0
+_ELEVATION = math.radians(16)
+_SHADES = 6  # between the paper and each ink
+
+_PAPER, _PICTURE, _FLOOR, _SHADOW = (
+    (255, 255, 255),
+    (244, 245, 247),
+    (222, 225, 230),
+    (200, 204, 210),
+)
+_LEFT, _RIGHT, _MIDDLE = (0, 114, 178), (213, 94, 0), (60, 64, 72)
+
+_SIDE = (("shoulder", "elbow", "wrist"), ("shoulder", "hip", "knee", "ankle", "heel", "big_toe"))
+_HUMAN_CHAINS = (
+    *([f"{side}_{part}" for part in chain] for side in ("left", "right") for chain in _SIDE),
+    ("left_shoulder", "right_shoulder"),
+    ("left_hip", "right_hip"),
+    ("left_ear", "left_eye", "nose", "right_eye", "right_ear"),
+)
+
+
+class _Figure(NamedTuple):
+    """Which joints are linked, and each one's colour."""
+
+    bones: list[tuple[int, int]]
+    colours: list[_Colour]
+
+    @classmethod
+    def of(cls, names: Sequence[str], bones: Sequence[tuple[int, int]]) -> "_Figure":
+        sides = (name.partition("_")[0] for name in canonical_names(names))
+        return cls(list(bones), [{"left": _LEFT, "right": _RIGHT}.get(x, _MIDDLE) for x in sides])
+
+    def draw(self, pen: "ImageDraw.ImageDraw", points: np.ndarray, width: float) -> None:
+        """`points` (J, 3) are a pixel and a nearness, so that near bones cover far ones."""
+        is_seen = np.isfinite(points).all(axis=1)
+        for a, b in sorted(self.bones, key=lambda bone: points[list(bone), 2].sum()):
+            if is_seen[a] and is_seen[b]:
+                is_across = {self.colours[a], self.colours[b]} == {_LEFT, _RIGHT}
+                _stroke(pen, points[[a, b]], _MIDDLE if is_across else self.colours[b], width)
+        radius = 3.2 if len(points) <= 40 else 1.5
+        for joint in np.flatnonzero(is_seen):
+            _stroke(pen, points[[joint]], self.colours[joint], 2 * radius)
+
+
+def check_gif(path: Path) -> None:
+    """Refuse a name that is not a GIF's, and say so if Pillow is absent."""
+    if path.suffix.lower() != ".gif":
+        raise ValueError(f"{path}: the animation's name must end in .gif")
+    _pillow("Image")
+
+
+def animate(path: Path, clip: Clip, poses: np.ndarray, skeleton: Skeleton, turn: np.ndarray) -> str:
+    """Write the GIF of the first camera and of upright poses (F, J, 3), and say what it shows.
+
+    The figure is first seen from that camera's side. `turn` (3, 3) is what made the poses upright.
+    """
+    stride = math.ceil(clip.frame_rate / _MOST_RATE)
+    shown = np.arange(min(len(poses), math.ceil(_MOST_SECONDS * clip.frame_rate)))[::stride]
+    whole = "" if shown[-1] + stride >= len(poses) else f", of the first {_MOST_SECONDS} s"
+    seconds = stride / clip.frame_rate
+    # A short clip repeats until the figure has turned once.
+    shown = np.tile(shown, max(1, round(_SECONDS_A_TURN / (seconds * len(shown)))))
+    turns = max(1, round(seconds * len(shown) / _SECONDS_A_TURN))
+    x, _, z = -turn @ (np.asarray(clip.camera.rotation)[0] if clip.is_calibrated else np.eye(3))[2]
+    azimuths = math.atan2(x, z) + np.linspace(0, 2 * math.pi * turns, len(shown), endpoint=False)
+
+    pictures = _pictures(clip, skeleton, shown, poses[shown], azimuths)
+    first, *rest = tqdm(pictures, "drawing", len(shown), leave=False, unit=" frames", disable=None)
+    # A GIF counts in hundredths of a second, so the frames' times are rounded, not their lengths.
+    lengths = np.diff(np.round(100 * seconds * np.arange(len(shown) + 1))) * 10
+    with replacing(path) as file:
+        first.save(
+            file, "GIF", save_all=True, append_images=rest, duration=lengths.tolist(), loop=0
+        )
+    return f"{counted(len(shown), 'picture')}{whole}"
+
+
+def _pictures(
+    clip: Clip, skeleton: Skeleton, shown: np.ndarray, poses: np.ndarray, azimuths: np.ndarray
+) -> Iterator["Image.Image"]:
+    image, side = _pillow("Image"), _PANEL * _OVERSAMPLING
+    detected, lifted = _detected_figure(clip, skeleton), _Figure.of(skeleton.names, skeleton.bones)
+    keypoints, stage = _fill_panel(clip.points[0, shown]), _Stage.around(poses)
+    background, palette = _background(), _palette()
+    for points, joints, azimuth in zip(keypoints, poses, azimuths, strict=True):
+        picture = background.copy()
+        pen = _pillow("ImageDraw").Draw(picture)
+        detected.draw(pen, points, 2)
+        pen.rectangle((side, side // 12, 2 * side, side), _PAPER)  # over any stray keypoint
+        for line in stage.floor():
+            _stroke(pen, stage.view(line, azimuth), _FLOOR, 1)
+        shadow = stage.view(joints * [1, 0, 1] + [0, stage.origin[1], 0], azimuth)
+        for bone in skeleton.bones:
+            _stroke(pen, shadow[list(bone)], _SHADOW, 3)
+        lifted.draw(pen, stage.view(joints, azimuth), 4)
+        yield picture.reduce(_OVERSAMPLING).quantize(palette=palette, dither=image.Dither.NONE)
+
+
+class _Stage(NamedTuple):
+    """A round floor that holds the whole motion, seen from a little above."""
+
+    origin: np.ndarray  # (3,), the floor's centre
+    radius: float
+    height: float
+
+    @classmethod
+    def around(cls, poses: np.ndarray) -> "_Stage":
+        low, high = poses.min(axis=(0, 1)), poses.max(axis=(0, 1))
+        origin, height = (low + high) / 2, max(high[1] - low[1], 1e-9)
+        origin[1] = low[1] - 0.03 * height
+        radius = np.linalg.norm((poses - origin)[..., ::2], axis=-1).max()
+        return cls(origin, max(1.05 * radius, 0.45 * height), 1.03 * height)
+
+    def floor(self) -> Iterator[np.ndarray]:
+        """Lines (n, 3): the rim, and a grid inside it."""
+        angles = np.linspace(0, 2 * math.pi, 49)
+        lines = [np.column_stack([np.cos(angles), 0 * angles, np.sin(angles)])]
+        for offset in (-2 / 3, -1 / 3, 0, 1 / 3, 2 / 3):
+            chord = np.array([[offset, 0, end * math.sqrt(1 - offset**2)] for end in (-1, 1)])
+            lines += [chord, chord[:, ::-1]]
+        return (self.origin + self.radius * line for line in lines)
+
+    def view(self, points: np.ndarray, azimuth: float) -> np.ndarray:
+        """Where points (n, 3) appear in the right panel, and how near they are (n, 3)."""
+        cos, sin = math.cos(_ELEVATION), math.sin(_ELEVATION)
+        x, y, z = (points - self.origin).T
+        near = x * math.sin(azimuth) + z * math.cos(azimuth)
+        right, up = x * math.cos(azimuth) - z * math.sin(azimuth), y * cos - near * sin
+        scale = 0.9 * _PANEL / max(2 * self.radius, self.height * cos + 2 * self.radius * sin)
+        down = 0.52 * _PANEL + scale * (self.height * cos / 2 - up)
+        return np.column_stack([1.5 * _PANEL + scale * right, down, near])
+
+
+def _detected_figure(clip: Clip, skeleton: Skeleton) -> _Figure:
+    """The detector's joints, linked as a human's are, or else as the prior's."""
+    names = canonical_names(clip.names or skeleton.names)
+    chains = ([names.index(name) for name in chain if name in names] for chain in _HUMAN_CHAINS)
+    bones = [bone for chain in chains for bone in itertools.pairwise(chain)]
+    if not bones:
+        here, there = clip.shared_joints(skeleton)
+        index = dict(zip(there, here, strict=True))
+        bones = [(index[a], index[b]) for a, b in skeleton.bones if a in index and b in index]
+    return _Figure.of(names, bones)
+
+
+def _fill_panel(points: np.ndarray) -> np.ndarray:
+    """Keypoints (F, J, 2), moved and scaled to fill the left panel, all equally near (F, J, 3)."""
+    seen = points[np.isfinite(points).all(axis=-1)]
+    low, high = np.quantile(seen, [0.002, 0.998], axis=0) if seen.size else np.eye(2)
+    placed = (points - (low + high) / 2) * 0.82 * _PANEL / max((high - low).max(), 1e-9)
+    placed = (placed + np.array([0.5, 0.53]) * _PANEL).clip(-_PANEL, 2 * _PANEL)
+    return np.pad(placed, ((0, 0), (0, 0), (0, 1)))
+
+
+def _stroke(pen: "ImageDraw.ImageDraw", points: np.ndarray, colour: _Colour, width: float) -> None:
+    """A line with round ends through points (n, 2 or more)."""
+    pixels, radius = _OVERSAMPLING * points[:, :2], _OVERSAMPLING * width / 2
+    pen.line(pixels.ravel().tolist(), colour, round(2 * radius))
+    for end in pixels[[0, -1]]:
+        pen.ellipse([*(end - radius).tolist(), *(end + radius).tolist()], colour)
+
+
+def _background() -> "Image.Image":
+    side = _PANEL * _OVERSAMPLING
+    picture = _pillow("Image").new("RGB", (2 * side, side), _PAPER)
+    pen, font = _pillow("ImageDraw").Draw(picture), _pillow("ImageFont").load_default(side // 24)
+    pen.rectangle((0, 0, side - 1, side), _PICTURE)
+    for left, title in ((0, "2D keypoints"), (side, "3D motion")):
+        pen.text((left + side // 30, side // 40), title, _MIDDLE, font)
+    return picture
+
+
+def _palette() -> "Image.Image":
+    """A few colours for all the frames, which keeps the file small and free of flicker."""
+    shares = np.linspace(0, 1, _SHADES)[1:, None]
+    blends = [shares * ink + (1 - shares) * _PAPER for ink in (_LEFT, _RIGHT, _MIDDLE)]
+    colours = np.vstack([_PAPER, _PICTURE, _FLOOR, _SHADOW, *blends])
+    palette = _pillow("Image").new("P", (1, 1))
+    palette.putpalette(colours.round().astype(np.uint8).tobytes())
+    return palette
+
+
+def _pillow(module: str) -> ModuleType:
+    return checks.import_extra(f"PIL.{module}", "plot")

@@ -1,0 +1,190 @@
+"""What `asx-jax lift` reads: each camera's keypoints on one time axis, and the cameras."""
+
+import re
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from asx_jax import pose
+from asx_jax.cli._messages import counted, listed, note
+
+_USUAL_RATE = 30.0
+_USUAL_SIZES = ((640, 480), (1280, 720), (1920, 1080), (2560, 1440), (3840, 2160))
+
+
+class Clip(NamedTuple):
+    """F frames of J joints, from V cameras."""
+
+    points: np.ndarray  # (V, F, J, 2)
+    confidence: np.ndarray  # (V, F, J)
+    names: tuple[str, ...] | None
+    first_frame: int
+    frame_rate: float
+    camera: pose.PinholeCamera  # with a leading axis V if it is calibrated
+
+    @property
+    def is_calibrated(self) -> bool:
+        return self.camera.rotation is not None
+
+    def shared_joints(self, skeleton: pose.Skeleton) -> tuple[list[int], list[int]]:
+        """The indices, here and in `skeleton`, of the joints that both have."""
+        if self.names is None:
+            count = min(self.points.shape[2], len(skeleton.names))
+            return list(range(count)), list(range(count))
+        here, there = pose.canonical_names(self.names), pose.canonical_names(skeleton.names)
+        shared = [name for name in here if name in there]
+        return [*map(here.index, shared)], [*map(there.index, shared)]
+
+
+def read_clip(args: Namespace) -> tuple[Clip, dict[str, str]]:
+    """The clip, with the translations in the calibration's own unit, and the facts about it."""
+    if args.calibration is None:
+        if args.cameras or args.calibration_scale:
+            raise ValueError("--cameras and --calibration-scale need --calibration")
+        if len(args.keypoints) > 1 and any(map(_is_whole_recording, args.keypoints)):
+            raise ValueError("several inputs are several cameras, which need --calibration")
+        source = args.keypoints[0] if len(args.keypoints) == 1 else args.keypoints
+        tracks = _read_tracks(args, [source], [args.image_size])
+        camera, about = _lone_camera(tracks[0], args.focal_length)
+    else:
+        calibration = pose.read_calibration(args.calibration)
+        chosen = _choose_cameras(args, calibration.names)
+        sizes = [args.image_size or tuple(size) for size in calibration.image_sizes[chosen]]
+        tracks = _read_tracks(args, args.keypoints, sizes)
+        camera = jax.tree.map(lambda array: array[chosen], calibration.camera)
+        about = f"{listed([calibration.names[index] for index in chosen])} of {args.calibration}"
+    rate = args.frame_rate or tracks[0].frame_rate
+    if rate is None:
+        note(f"taking {_USUAL_RATE:g} frames a second; if the video has more, pass --frame-rate")
+    points, confidence, first = _on_one_time_axis(tracks)
+    clip = Clip(points, confidence, tracks[0].names, first, rate or _USUAL_RATE, camera)
+    layout = [f" ({key})" for key, names in pose.LAYOUTS.items() if names == clip.names]
+    keypoints = f"{tracks[0].format}, {counted(points.shape[2], 'joint')}{''.join(layout)}"
+    seen = confidence.any(axis=(0, 2))
+    frames = f"{len(seen):,} at {clip.frame_rate:g} a second; the person is in {seen.sum():,}"
+    return clip, {"keypoints": keypoints, "frames": frames, "camera": about}
+
+
+def _is_whole_recording(path: Path) -> bool:
+    """Several paths are otherwise the frames of one recording, as from a shell's `*`."""
+    return path.is_dir() or path.suffix.lower() not in (".json", ".txt")
+
+
+def _read_tracks(
+    args: Namespace,
+    sources: Sequence[Path | list[Path]],
+    sizes: Sequence[tuple[float, float] | None],
+) -> list[pose.Keypoints]:
+    if len(args.person) not in (1, len(sources)):
+        raise ValueError(f"--person names {len(args.person)} for {counted(len(sources), 'camera')}")
+    people, tracks = args.person * len(sources), []
+    for source, size, person in zip(sources, sizes, people, strict=False):
+        options = {"person": person, "names": args.joints, "image_size": size, "view": args.view}
+        tracks.append(track := pose.read_keypoints(source, **options))
+        name = source if isinstance(source, Path) else source[0]
+        if (np.diff(track.frames) != 1).any():
+            raise ValueError(
+                f"{name} holds separate pictures, not a video's frames; lift one at a time, or "
+                "use asx_jax.pose.lift"
+            )
+        if (track.names, track.points.shape[1]) != (tracks[0].names, tracks[0].points.shape[1]):
+            raise ValueError(f"{name} has other joints than {sources[0]}; use one detector for all")
+    return tracks
+
+
+def _on_one_time_axis(tracks: Sequence[pose.Keypoints]) -> tuple[np.ndarray, np.ndarray, int]:
+    """Points (V, F, J, 2), confidences (V, F, J) and the first frame. Cameras count alike."""
+    starts, ends = ([int(track.frames[index]) for track in tracks] for index in (0, -1))
+    spans = listed([f"{start} to {end}" for start, end in zip(starts, ends, strict=True)])
+    if max(starts) > min(ends):
+        raise ValueError(f"the cameras share no frame: theirs are {spans}")
+    if len({*starts}) > 1 or len({*ends}) > 1:
+        note(f"the cameras' frames are {spans}; equal numbers are taken to be simultaneous")
+    shape = len(tracks), max(ends) - min(starts) + 1, tracks[0].points.shape[1]
+    points, confidence = np.full((*shape, 2), np.nan, np.float32), np.zeros(shape, np.float32)
+    for view, track in enumerate(tracks):
+        rows = track.frames - min(starts)
+        points[view, rows], confidence[view, rows] = track.points, track.confidence
+    return points, confidence, min(starts)
+
+
+def _lone_camera(
+    track: pose.Keypoints, focal_length: float | None
+) -> tuple[pose.PinholeCamera, str]:
+    width, height = track.image_size or _guess_size(track.points)
+    intrinsics = np.array(pose.PinholeCamera.from_image_size((width, height)).intrinsics)
+    if focal_length:
+        intrinsics[[0, 1], [0, 1]] = focal_length
+    lens = f"{'a' if focal_length else 'a guessed'} focal length of {intrinsics[0, 0]:.0f}"
+    return pose.PinholeCamera(intrinsics), f"{width:g} x {height:g} pixels, with {lens}"
+
+
+def _guess_size(points: np.ndarray) -> tuple[float, float]:
+    """The smallest usual size of a video that holds the points (F, J, 2)."""
+    right, bottom = np.nanquantile(points, 0.995, axis=(0, 1)).tolist()
+    sizes = [size for wide in _USUAL_SIZES for size in (wide, wide[::-1])]
+    fitting = (size for size in sizes if right <= size[0] and bottom <= size[1])
+    width, height = next(fitting, (round(max(right, bottom)),) * 2)
+    note(f"guessing that the video is {width}x{height}; --image-size gives a better result")
+    return width, height
+
+
+def _choose_cameras(args: Namespace, names: Sequence[str]) -> list[int]:
+    """The index of each input's camera."""
+    count, known = len(args.keypoints), f"{args.calibration} has the cameras {listed(names)}"
+    if args.cameras:
+        if unknown := [name for name in args.cameras if name not in names]:
+            raise ValueError(f"{known}, and no {unknown[0]!r}")
+        if not len(args.cameras) == len({*args.cameras}) == count:
+            raise ValueError(
+                f"--cameras must name one camera for each of {counted(count, 'input')}"
+            )
+        return [*map(names.index, args.cameras)]
+    named = [
+        [i for i, name in enumerate(names) if _mentions(path, name)] for path in args.keypoints
+    ]
+    if all(len(found) == 1 for found in named) and len({found[0] for found in named}) == count:
+        return [found[0] for found in named]
+    if count != len(names):
+        raise ValueError(f"{known}, for {counted(count, 'input')}; say which with --cameras")
+    return list(range(count))
+
+
+def _mentions(path: Path, camera: str) -> bool:
+    """Whether a path's last part holds a camera's name, as "cam1_json" holds "cam_01"."""
+
+    def words(text: str) -> str:
+        parts = re.findall(r"\d+|[^\W\d_]+", text.lower())
+        return " ".join(["", *(part.lstrip("0") or "0" for part in parts), ""])
+
+    return words(camera) in words(path.name)
+
+
+def guess_scale(clip: Clip, mean_pose: np.ndarray, skeleton: pose.Skeleton) -> float:
+    """The power of ten that takes a calibration's unit to that of a prior's `mean_pose` (J, 3).
+
+    The body's size in the pictures gives its distance in the prior's unit. Where the cameras' rays
+    to it meet gives the same in the calibration's. One camera is taken to look at the origin.
+    """
+    intrinsics, rotation, translation, _ = map(np.asarray, jax.tree.leaves(clip.camera))
+    here, there = clip.shared_joints(skeleton)
+    points = np.ma.masked_invalid(clip.points[:, :, here])
+    is_seen = points.count(axis=(1, 2, 3)) > 0
+    if len(here) < 2 or not is_seen.all():
+        return 1.0
+    middles = np.ma.median(points.mean(axis=2), axis=1).filled()
+    radii = np.ma.median(np.ma.sqrt(points.var(axis=2).sum(axis=-1)), axis=1).filled()
+    radius = np.sqrt(mean_pose[there].var(axis=0).sum())
+    centres = -np.einsum("vji,vj->vi", rotation, translation)
+    body = np.zeros(3)
+    if len(centres) > 1:
+        pixels = np.column_stack([middles, np.ones(len(middles))])[..., None]
+        rays = np.linalg.solve(intrinsics @ rotation, pixels)
+        across = np.eye(3) - rays @ rays.mT / (rays.mT @ rays)
+        body = np.linalg.lstsq(across.sum(axis=0), np.einsum("vij,vj->i", across, centres))[0]
+    apparent = np.median(radii * np.linalg.norm(centres - body, axis=1) / intrinsics[:, 0, 0])
+    return 10.0 ** round(np.log10(radius / apparent)) if apparent > 0 else 1.0

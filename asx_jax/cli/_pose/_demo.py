@@ -1,0 +1,69 @@
+"""`asx-jax demo pose`: film a generated figure badly, and lift it back."""
+
+import time
+from argparse import Namespace
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from asx_jax import datasets, pose
+from asx_jax.cli._describe import print_facts
+from asx_jax.cli._output import check_output
+from asx_jax.cli._pose._animate import animate, check_gif
+from asx_jax.cli._pose._clip import Clip
+from asx_jax.cli._pose._lift import lift_clip
+from asx_jax.cli._pose._placing import upright_rotation
+
+_FRAMES, _FRAME_RATE = 180, 30.0
+_IMAGE_SIZE = (1280, 720)
+_CAMERA_PLACE, _CAMERA_TILT = (0, 1500, 4200), np.radians(8)
+_NOISE, _WRONG_SHARE, _WRONG_BY = 3.0, 0.02, 30.0  # pixels, of the joints, pixels
+_HIDDEN, _SWAPPED = slice(40, 55), slice(84, 88)
+_LIMBS = ("shoulder", "elbow", "wrist", "hip", "knee", "ankle")
+_DETECTED = (*(f"{side}_{part}" for part in _LIMBS for side in ("left", "right")), "head")
+
+
+def run(args: Namespace) -> None:
+    path, no_picture = args.output or Path("asx-jax-demo.gif"), None
+    try:
+        check_gif(path)
+        check_output(path)
+    except (ImportError, OSError) as error:
+        no_picture = f"none; {error}"
+    print(f"Lifting {_FRAMES} frames of a generated figure, from one camera ...", flush=True)
+    started = time.monotonic()
+    world = datasets.articulated_clip(jax.random.key(args.seed), _FRAMES, frame_rate=_FRAME_RATE)
+    cos, sin = np.cos(_CAMERA_TILT), np.sin(_CAMERA_TILT)
+    rotation = np.array([[1, 0, 0], [0, -cos, sin], [0, -sin, -cos]])
+    joints = [*map(pose.H36M.index, _DETECTED)]
+    truth = (np.asarray(world)[:, joints] - _CAMERA_PLACE) @ rotation.T
+    clip = _film(truth, np.random.default_rng(args.seed))
+
+    fit = lift_clip(pose.default_prior(), clip)
+    error = np.asarray(pose.mean_joint_error(fit.pose[:, joints], truth, procrustes=True)).mean()
+    turn = upright_rotation(fit.up)
+    print_facts(
+        {
+            "keypoints": f"{len(joints)} of the prior's 17 joints, with {_NOISE:g} pixels of noise",
+            "faults": f"{_WRONG_SHARE:.0%} wrong, an arm hidden for a while, the legs swapped once",
+            "error": f"{error:.0f} mm a joint, after aligning each frame with the truth",
+            "time": f"{time.monotonic() - started:.1f} s, with compilation",
+            "animation": no_picture
+            or f"{path}, {animate(path, clip, fit.pose @ turn.T, pose.H36M, turn)}",
+        }
+    )
+    print("Next, on a detector's files: asx-jax lift KEYPOINTS -o motion.bvh --animate motion.gif")
+
+
+def _film(joints: np.ndarray, rng: np.random.Generator) -> Clip:
+    """What a poor detector makes of joints (F, J, 3) in the camera's frame."""
+    camera = pose.PinholeCamera.from_image_size(_IMAGE_SIZE)
+    is_wrong = rng.random((*joints.shape[:2], 1)) < _WRONG_SHARE
+    points = np.asarray(camera.project(joints))
+    points = points + rng.normal(size=points.shape) * np.where(is_wrong, _WRONG_BY, _NOISE)
+    points[_HIDDEN, [_DETECTED.index("left_elbow"), _DETECTED.index("left_wrist")]] = np.nan
+    legs = np.arange(_DETECTED.index("left_hip"), _DETECTED.index("head"))
+    points[_SWAPPED, legs] = points[_SWAPPED, legs ^ 1]  # each left joint is before its twin
+    confidence = np.isfinite(points[..., 0]).astype(np.float32)
+    return Clip(points[None], confidence[None], _DETECTED, 0, _FRAME_RATE, camera)

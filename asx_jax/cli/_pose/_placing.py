@@ -1,0 +1,43 @@
+"""A lifted motion as animation programs want it: upright, and with bones of one length."""
+
+import numpy as np
+
+from asx_jax.pose import Skeleton
+
+_SAME_AXIS = np.cos(np.radians(25))
+_STEADY = 0.02  # the spread of a length, relative to it, below which a bone counts as rigid
+
+
+def upright_rotation(up: np.ndarray, snap: bool = False) -> np.ndarray:
+    """The rotation (3, 3) that takes the unit vector `up` (3,) to +y.
+
+    With `snap`, an axis that is nearly `up` is taken for it: someone levelled that world.
+    """
+    axis = np.abs(up).argmax()
+    if snap and abs(up[axis]) > _SAME_AXIS:
+        up = np.sign(up[axis]) * np.eye(3)[axis]
+    forward = np.cross(np.eye(3)[axis - 1], up)
+    forward /= np.linalg.norm(forward)
+    return np.stack([np.cross(up, forward), up, forward])
+
+
+def on_the_floor(poses: np.ndarray) -> np.ndarray:
+    """Upright poses (F, J, 3), moved to start over the origin with their lowest joints at y = 0."""
+    origin = poses[0].mean(axis=0)
+    origin[1] = np.quantile(poses[..., 1].min(axis=1), 0.25)
+    return poses - origin
+
+
+def with_fixed_lengths(poses: np.ndarray, skeleton: Skeleton) -> np.ndarray:
+    """Poses (F, J, 3) in which each bone that is nearly rigid has exactly its median length."""
+    fixed, waiting = poses.copy(), [skeleton.root]
+    while waiting:
+        parent = waiting.pop()
+        for child in (child for above, child in skeleton.bones if above == parent):
+            bone = poses[:, child] - poses[:, parent]
+            lengths = np.linalg.norm(bone, axis=1, keepdims=True)
+            if lengths.std() < _STEADY * lengths.mean() and lengths.all():
+                bone = bone * np.median(lengths) / lengths
+            fixed[:, child] = fixed[:, parent] + bone
+            waiting.append(child)
+    return fixed

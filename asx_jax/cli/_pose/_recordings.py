@@ -1,0 +1,143 @@
+"""What `asx-jax fit-prior` reads: 3D recordings, cut down to the joints that a prior will have."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from asx_jax import datasets
+from asx_jax.cli._messages import listed
+from asx_jax.pose import H36M, LAYOUTS, Skeleton, canonical_names, load_arrays
+
+_POSES = ("poses", "points3d", "pose")
+_LIMBS = [name for name in H36M.names if name.startswith(("left_", "right_"))]
+# Rigs and marker sets each divide the trunk in their own way, so these are placed alike in all.
+_BETWEEN = {"pelvis": ("left_hip", "right_hip"), "thorax": ("left_shoulder", "right_shoulder")}
+
+
+class Recording(NamedTuple):
+    """Poses (n, J, 3), which are NaN where a joint was not seen, and their joints."""
+
+    poses: np.ndarray
+    names: tuple[str, ...]
+    parents: tuple[int | None, ...] | None = None
+
+    @property
+    def is_human(self) -> bool:
+        return {*_LIMBS} <= {*canonical_names(self.names)}
+
+    def joints(self, *names: str) -> np.ndarray:
+        """The positions (n, len(names), 3) of joints by their canonical names."""
+        return self.poses[:, [*map(canonical_names(self.names).index, names)]]
+
+
+def _from_motion(read: Callable[[Path], datasets.Motion]) -> Callable[[Path], Recording]:
+    def recording(path: Path) -> Recording:
+        motion = read(path)
+        return Recording(motion.poses, motion.skeleton.names, motion.skeleton.parents)
+
+    return recording
+
+
+def _read_arrays(path: Path) -> Recording:
+    arrays = load_arrays(path)
+    keys = [key for key in _POSES if key in arrays] or list(arrays) * (len(arrays) == 1)
+    poses = arrays[keys[0]] if keys else np.zeros(0)
+    if poses.dtype.kind not in "iuf" or poses.ndim != 3 or poses.shape[2] != 3:
+        held = listed([f"{key} {array.shape}".strip() for key, array in arrays.items()])
+        raise ValueError(f"{path} holds {held}; expected poses of shape (frames, joints, 3)")
+    count = poses.shape[1]
+    unnamed = LAYOUTS["h36m"] if _is_h36m(poses) else [f"joint_{index}" for index in range(count)]
+    names = tuple(np.ravel(arrays.get("joint_names", unnamed)).astype(str).tolist())
+    if not len(names) == len({*names}) == count:
+        raise ValueError(f"{path}: joint_names must name each of the {count} joints once")
+    if "parents" not in arrays:
+        return Recording(poses, names, H36M.parents if names == H36M.names else None)
+    try:
+        tree = Skeleton(names, tuple(None if up < 0 else up for up in arrays["parents"].tolist()))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from None
+    return Recording(poses, names, tree.parents)
+
+
+def _is_h36m(poses: np.ndarray) -> bool:
+    """Whether poses (n, J, 3) have 17 joints, of which the first lies between the two hips."""
+    if poses.shape[1] != len(H36M.names):
+        return False
+    pelvis, right, left = np.moveaxis(poses[:, [0, 1, 4]].astype(float), 1, 0)
+    sides = [np.nansum(np.linalg.norm(hip - pelvis, axis=1)) for hip in (right, left)]
+    return bool(np.isclose(*sides, rtol=0.1))
+
+
+_READERS = {
+    ".bvh": _from_motion(datasets.read_bvh),
+    ".amc": _from_motion(datasets.read_amc),
+    ".trc": _from_motion(datasets.read_trc),
+    ".c3d": _from_motion(datasets.read_c3d),
+    ".npy": _read_arrays,
+    ".npz": _read_arrays,
+}
+
+
+def find_recordings(paths: Sequence[Path]) -> Iterator[Path]:
+    """Each file, and those at any depth under each folder."""
+    for path in paths:
+        inside = sorted(path.rglob("[!.]*")) if path.is_dir() else [path]
+        if not (files := [file for file in inside if file.suffix.lower() in _READERS]):
+            verb = "has no file whose name ends" if path.is_dir() else "must have a name that ends"
+            raise ValueError(f"{path} {verb} in {', '.join(_READERS)}")
+        yield from files
+
+
+def read_recording(path: Path, joints: Sequence[str] | None) -> Recording:
+    """A file's poses, on the joints that `--joints` asks for."""
+    recording = _READERS[path.suffix.lower()](path)
+    if joints == ["all"]:
+        return recording
+    if joints:
+        recording = _select(recording, joints, path)
+    is_plain = not joints or {*canonical_names(recording.names)} == {*_LIMBS}
+    return _main_joints(recording) if recording.is_human and is_plain else recording
+
+
+def _select(recording: Recording, joints: Sequence[str], path: Path) -> Recording:
+    old, new = zip(
+        *((name.partition("=")[0], name.rpartition("=")[2]) for name in joints), strict=True
+    )
+    index = {name: i for i, name in enumerate(canonical_names(recording.names))}
+    index |= {name: i for i, name in enumerate(recording.names)}
+    if unknown := [name for name in old if name not in index]:
+        raise ValueError(f"{path} has no joint {unknown[0]!r}, only {listed(recording.names, 80)}")
+    if len({*new}) < len(new):
+        raise ValueError(f"--joints repeats {max(new, key=new.count)!r}")
+    return Recording(recording.poses[:, [index[name] for name in old]], new)
+
+
+def _main_joints(recording: Recording) -> Recording:
+    """A human's limbs, trunk and head, under the names and in the order of `H36M`."""
+    known = canonical_names(recording.names)
+    if {*known} == {*H36M.names}:
+        return Recording(recording.joints(*H36M.names), H36M.names, H36M.parents)
+    joints = {name: recording.joints(name)[:, 0] for name in (*_LIMBS, "head") if name in known}
+    joints |= {name: recording.joints(*pair).mean(axis=1) for name, pair in _BETWEEN.items()}
+    if "head" in joints and np.isnan(joints["head"]).all():
+        del joints["head"]
+    return human(joints)
+
+
+def human(joints: dict[str, np.ndarray]) -> Recording:
+    """Some of the joints of `H36M`, each (n, 3), linked to their nearest ancestors among them."""
+    names = tuple(name for name in H36M.names if name in joints)
+
+    def parent(name: str) -> int | None:
+        if (above := H36M.parents[H36M.index(name)]) is None:
+            return None
+        return (
+            names.index(H36M.names[above])
+            if H36M.names[above] in names
+            else parent(H36M.names[above])
+        )
+
+    poses = np.stack([joints[name] for name in names], axis=1)
+    return Recording(poses, names, tuple(map(parent, names)))
