@@ -71,9 +71,11 @@ def _row(text: Text, index: int, num_markers: int) -> np.ndarray:
     """The coordinates (3 J,) on a line, after its frame number and time."""
     cells, width = _cells(text.lines[index]), 3 * num_markers
     frame, words = cells[0], cells[2:]
-    if any(words[width:]) or (len(words) < width and (len(words) % 3 or index == text.last)):
+    # Some programs drop the tabs of a row's last gaps. A last line without its end may be cut.
+    may_be_short = "\t" in text.lines[index] and index != text.last and len(words) % 3 == 0
+    if any(words[width:]) or (len(words) < width and not may_be_short):
         raise text.error(index, f"frame {frame} has {len(words)} numbers, not 3 x {num_markers}")
-    words = (words + [""] * width)[:width]  # some programs drop the tabs of the last gaps
+    words = (words + [""] * width)[:width]
     is_seen = np.array([word.lower() not in ("", "nan") for word in words])
     row = np.full(width, np.nan)
     seen = [word for word, keep in zip(words, is_seen, strict=True) if keep]

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from asx_jax._archive import DAMAGE, array_layout
-from asx_jax.pose._formats._detections import Detections, one_person, refuse_depth
+from asx_jax.pose._formats._detections import OVERSHOOT, Detections, one_person, refuse_depth
 
 _POINTS = ("points2d", "points", "keypoints")
 _SCORES = ("confidence", "scores", "keypoint_scores")
@@ -53,7 +53,7 @@ def read_arrays(path: Path, view: int | None) -> Detections:
         if scores.shape != values.shape[:-1]:
             raise ValueError(f"{path}: keypoints {values.shape} have scores {scores.shape}")
         values = np.concatenate([values, scores[..., None]], axis=-1)
-    elif values.shape[-1] == 3 and (values[..., 2] > 2).any():
+    elif values.shape[-1] == 3 and ((values[..., 2] > 1 + OVERSHOOT) & (values[..., 2] != 2)).any():
         raise ValueError(
             f"{path}: the third column reaches {np.nanmax(values[..., 2]):.3g}, so it may be depth "
             'and not a score; save only x and y, and any scores apart as "confidence"'

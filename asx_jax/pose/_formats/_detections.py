@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 LAST_FRAME = 2**53
+OVERSHOOT = 0.25  # how far a score that is a heatmap's peak may pass 0 or 1
 
 
 @dataclasses.dataclass(frozen=True)

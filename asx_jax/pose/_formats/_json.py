@@ -34,7 +34,7 @@ def parse(path: Path, text: str) -> Json:
                 raise
             return [json.loads(line) for line in text.splitlines() if line.strip()]
     except json.JSONDecodeError as error:
-        is_cut = error.pos >= len(error.doc.rstrip()) - 1 or error.msg.startswith("Unterminated")
+        is_cut = error.pos >= len(error.doc.rstrip()) or error.msg.startswith("Unterminated")
         line = error.lineno + text.count("\n", 0, text.find(error.doc))
         cause = "the JSON is cut short" if is_cut else f"not valid JSON ({error.msg})"
         raise ValueError(f"{path}, line {line}, column {error.colno}: {cause}") from None

@@ -11,13 +11,12 @@ import numpy as np
 from asx_jax._archive import PathLike
 from asx_jax._runtime import checks
 from asx_jax.pose._formats import _people
-from asx_jax.pose._formats._detections import Detections
+from asx_jax.pose._formats._detections import OVERSHOOT, Detections
 from asx_jax.pose._formats._joints import guess_names, stated_names
 from asx_jax.pose._formats._sources import list_files, read_detections
 
 _LARGEST_COORDINATE = 1e9
 _LARGEST_FRACTION = 3.0  # of the image's size: MediaPipe guesses joints far outside the picture
-_OVERSHOOT = 0.25  # how far a heatmap's peak may pass 0 or 1
 _LARGEST_SCORE = 100.0
 _WIDEST_STRIDE = 10  # pictures whose numbers lie further apart are not a video's frames
 _MOST_EMPTY_FRAMES = 10**6
@@ -144,7 +143,9 @@ def _points_and_confidence(found: Detections, where: str) -> tuple[np.ndarray, n
     # Detectors write 0, 0 or -1, -1 for a joint that they lack, and some leave its score.
     is_blank = (points == 0).all(axis=-1) | (points == -1).all(axis=-1)
     seen = ~np.isnan(found.values).any(axis=-1) & (~is_blank | _is_centred(points[~is_blank]))
-    is_no_score = ((scores < -_OVERSHOOT) & (scores != -1)) | (scores > _LARGEST_SCORE)
+    is_negative = seen & (scores < 0) & (scores != -1)
+    lowest = 0 if is_negative.sum() > 0.1 * seen.sum() else -OVERSHOOT
+    is_no_score = (is_negative & (scores < lowest)) | (scores > _LARGEST_SCORE)
     refuse(seen & is_no_score, scores, "which is no score: the third column may be depth")
     seen &= scores > 0
     if not seen.any():
@@ -152,7 +153,7 @@ def _points_and_confidence(found: Detections, where: str) -> tuple[np.ndarray, n
     top = np.quantile(scores[seen], 0.9, method="higher")
     if np.isin(scores[seen], (1, 2)).all():  # COCO's flags: 1 is hidden, and 2 is visible
         scores = scores / scores[seen].max()
-    elif top > 1 + _OVERSHOOT:
+    elif top > 1 + OVERSHOOT:
         message = f"{where}: the scores reach {scores[seen].max():.3g}, so they are divided by"
         warnings.warn(f"{message} {top:.3g}", stacklevel=3)
         scores = scores / top

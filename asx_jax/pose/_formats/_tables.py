@@ -12,6 +12,7 @@ import numpy as np
 from asx_jax.pose._formats._detections import LAST_FRAME, Detections, one_person
 
 _HEADER_WITHIN = 20  # lines, which leaves room for a title
+_ONE = -1  # the column that `_Table.rows` adds, for joints that have no score
 _MISSING = {"", "na", "n/a", "none", "null", "#n/a"}
 _SCORES = ("visibility", "likelihood", "confidence", "score", "conf", "vis", "v", "c")
 _FIELD = "|".join(("x", "y", *_SCORES))
@@ -38,7 +39,7 @@ class _Table:
     header: list[_Row]
 
     def rows(self) -> Iterator[_Row]:
-        """The rows below the header, each as wide as it."""
+        """The rows below the header, each as wide as it, and then a cell that holds 1."""
         line, headings = self.header[-1]
         width = max(i for i, heading in enumerate(headings, 1) if heading)
         for row in _split(self.lines, self.delimiter, line):
@@ -46,7 +47,7 @@ class _Table:
                 raise self.error(row, f"the row has {len(row.cells)} of {width} cells")
             if any(row.cells[len(headings) :]):
                 raise self.error(row, f"the row has {len(row.cells)} cells for {width} headings")
-            yield _Row(row.line, row.cells + [""] * (width - len(row.cells)))
+            yield _Row(row.line, row.cells + [""] * (width - len(row.cells)) + ["1"])
 
     def numbers(self, row: _Row, columns: Sequence[int]) -> np.ndarray:
         try:
@@ -113,19 +114,21 @@ def _joint_and_field(heading: str) -> tuple[str, str]:
 
 
 def _joint_columns(headings: Sequence[tuple[str, str]]) -> dict[str, list[int]]:
-    """Each joint's columns of x, y and, if all have one, a score. A z is never taken for one."""
+    """Each joint's columns of x, y and its score. A z is never taken for a score."""
     fields: dict[str, dict[str, int]] = {}
     for column, (joint, field) in enumerate(headings):
         fields.setdefault(joint, {}).setdefault(field, column)
     joints = {joint: own for joint, own in fields.items() if joint and {"x", "y"} <= own.keys()}
-    scores = [score for score in _SCORES if all(score in own for own in joints.values())]
-    return {joint: [own[key] for key in ("x", "y", *scores[:1])] for joint, own in joints.items()}
+    return {
+        joint: [own["x"], own["y"], next((own[key] for key in _SCORES if key in own), _ONE)]
+        for joint, own in joints.items()
+    }
 
 
 def _read_rows(
     table: _Table, frame_column: int | None, joints: dict[str, list[int]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The frame numbers (F,) and the values (F, J, 2 or 3)."""
+    """The frame numbers (F,) and the values (F, J, 3)."""
     columns = np.array(list(joints.values()))
     wanted, frames, values = columns.ravel().tolist(), [], []
     for place, row in enumerate(table.rows()):
@@ -153,7 +156,8 @@ def _deeplabcut(table: _Table) -> Detections:
     # DeepLabCut files landmarks of the scene under an individual of their own, "single".
     parts = {owner: joints for owner, joints in parts.items() if tuple(joints) == names}
     columns = {f"{owner}/{name}": parts[owner][name] for owner in parts for name in names}
-    frames, values = _read_rows(table, fields.index("x") - 1, columns)
+    # The frame is the last of the index's columns, of which labelled images have three.
+    frames, values = _read_rows(table, min(map(fields.index, "xy")) - 1, columns)
     values = values.reshape(-1, len(names), values.shape[-1])
     identities = np.tile(list(parts), len(frames))
     return Detections("DeepLabCut", frames, frames.repeat(len(parts)), values, identities, names)

@@ -283,6 +283,7 @@ REFUSED = {
     "third column reaches .* depth": lambda d, v: save(d, v * [1, 1, 5]),
     "frame 0: joint 0 .* may be depth": lambda d, v: results(d, v * [1, 1, 3000]),
     "no score: the third column": lambda d, v: save(d, v - [0, 0, 1.2]),
+    "has -0.0.* may be depth": lambda d, v: save(d, (v - [0, 0, 0.75]) * [1, 1, 0.2]),
     "frame 0: the keypoints are 3D": lambda d, v: dump(
         d / "a.json", [{"instances": [{"keypoints": v[0].tolist(), "keypoint_scores": [1] * 17}]}]
     ),
