@@ -71,7 +71,7 @@ def run(args: Namespace) -> None:
 
 def lift_clip(
     prior: pose.Prior, clip: Clip, *, height: float | None = None, smoothing: float = 1.0
-) -> pose.SequenceLift:
+) -> "pose.SequenceLift":
     """The fit in NumPy arrays, with a progress bar if someone is watching."""
     views = slice(None) if clip.is_calibrated else 0
     frames = clip.points.shape[1]
