@@ -10,6 +10,7 @@ import numpy as np
 import asx_jax as asx
 from asx_jax._archive import replacing
 from asx_jax._runtime.checks import import_extra
+from asx_jax.cli import _pose
 from asx_jax.cli._describe import describe, print_facts, reconstruction_error
 from asx_jax.cli._output import check_output
 
@@ -19,6 +20,9 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 
 def run(args: Namespace) -> None:
+    if args.subject == "pose":
+        return _pose.run_demo(args)
+    args.output = args.output or Path("asx-jax-demo.png")
     if args.output.suffix.lower() not in _PICTURES:
         raise ValueError(f"{args.output}: the name must end in one of {', '.join(_PICTURES)}")
     print(f"Fitting {_NUM_BASES} bases to {_NUM_POINTS:,} points on a torus ...", flush=True)

@@ -25,7 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that a terminal cannot show
     try:
         with _notes_on_stderr():
-            importlib.import_module(f"asx_jax.cli._{args.command}").run(args)
+            run = getattr(args, "run", None)
+            (run or importlib.import_module(f"asx_jax.cli._{args.command}").run)(args)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`; Python would fail again when it flushes at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

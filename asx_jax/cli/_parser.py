@@ -5,7 +5,7 @@ import importlib.metadata
 from pathlib import Path
 from typing import Any
 
-from asx_jax.cli import _values
+from asx_jax.cli import _pose, _values
 
 _TABLE = "CSV, TSV, whitespace-separated text, .xlsx, .npy, .npz or .mat"
 _MODEL = "a file from `asx-jax fit` or asx_jax.save"
@@ -31,6 +31,7 @@ def make_parser() -> argparse.ArgumentParser:
         add_arguments(
             commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
         )
+    _pose.add_commands(commands)
     return parser
 
 
@@ -103,8 +104,9 @@ def _info(parser: argparse.ArgumentParser) -> None:
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
-    picture = "where to draw, if matplotlib is installed (default: %(default)s)"
-    _output(parser, "PICTURE", picture, default=Path("asx-jax-demo.png"))
+    parser.add_argument("subject", nargs="?", choices=("torus", "pose"), help="(default: torus)")
+    picture = "where to draw, with the plot extra (default: asx-jax-demo.png, or .gif for pose)"
+    _output(parser, "PICTURE", picture)
     _seed(parser)
 
 
