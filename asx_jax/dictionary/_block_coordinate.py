@@ -1,14 +1,15 @@
 """The online dictionary update of Mairal, Bach, Ponce and Sapiro (2009), for optax."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 
 from asx_jax._linalg import divide, dot
+from asx_jax._runtime import ArrayLike, checks, resize
 
 
 class BlockCoordinateState(NamedTuple):
@@ -23,9 +24,10 @@ class BlockCoordinateState(NamedTuple):
     seen: jax.Array  # the total weight of the batches
 
 
-@functools.cache  # equal settings give one object, and so one compilation
-def block_coordinate(*, forgetting: float = 16.0) -> optax.GradientTransformationExtraArgs:
-    """The paper's update: minimise over one basis at a time, with the codes held fixed.
+def block_coordinate(
+    *, forgetting: ArrayLike = 16.0, num_blocks: int | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """The paper's update: block coordinate descent on the bases, with the codes held fixed.
 
     It has no learning rate. Beside the gradient (p, d), its `update` takes the loss's `curvature`
     (p, p) and the batch's total `weight`, both of which `train_step` supplies.
@@ -33,45 +35,77 @@ def block_coordinate(*, forgetting: float = 16.0) -> optax.GradientTransformatio
     Args:
         forgetting: How fast old batches fade. One that arrived a fraction s of the way through
             training so far counts `s ** forgetting` times its weight, so 0 forgets nothing.
+        num_blocks: The bases move in this many blocks, one after another. By default each basis
+            is a block on a CPU, as in Mairal et al., and an accelerator takes 16 blocks.
+
+    Example:
+        >>> optimizer = block_coordinate(forgetting=4.0)
+        >>> optimizer.init(jnp.eye(2, 3)).curvature.shape
+        (2, 2)
+
+    References:
+        Mairal, Bach, Ponce and Sapiro, "Online dictionary learning for sparse coding", ICML 2009.
     """
-    if not 0 <= forgetting < float("inf"):
-        raise ValueError(f"forgetting must be finite and zero or more, not {forgetting}")
+    power = checks.as_scalar(forgetting, "forgetting", checks.float_dtype(float), allow_zero=True)
+    if num_blocks is not None:
+        num_blocks = checks.as_count(num_blocks, "num_blocks")
+    update = _Update(power.item() if isinstance(power, np.ndarray) else power, num_blocks)
+    return optax.GradientTransformationExtraArgs(_init, update)  # type: ignore[arg-type]
 
-    def init(bases: jax.Array) -> BlockCoordinateState:
-        curvature = jnp.zeros_like(bases, shape=(len(bases), len(bases)))
-        return BlockCoordinateState(curvature, jnp.zeros_like(bases), curvature[0, 0])
 
-    def update(
+def _init(bases: jax.Array) -> BlockCoordinateState:
+    curvature = jnp.zeros_like(bases, shape=(len(bases), len(bases)))
+    return BlockCoordinateState(curvature, jnp.zeros_like(bases), curvature[0, 0])
+
+
+class _Update(NamedTuple):
+    """Not a closure, so that it pickles, and so that equal settings share a compilation."""
+
+    forgetting: float | jax.Array
+    num_blocks: int | None
+
+    def __call__(
+        self,
         updates: jax.Array,
         state: BlockCoordinateState,
         params: jax.Array,
         *,
-        curvature: jax.Array,
+        curvature: jax.Array | None = None,
         weight: jax.Array | float = 1.0,
-        **_: Any,
+        **_: object,
     ) -> tuple[jax.Array, BlockCoordinateState]:
+        if curvature is None:
+            raise ValueError("block_coordinate needs the curvature that train_step passes on")
         seen = state.seen + weight
-        kept = divide(state.seen, seen) ** (forgetting + 1)
+        kept = divide(state.seen, seen) ** jnp.asarray(self.forgetting + 1, seen.dtype)
         curvature = kept * state.curvature + (1 - kept) * curvature
         gradient = kept * state.gradient + (1 - kept) * updates
-        change = _sweep(params, curvature, gradient)
+        change = lax.platform_dependent(
+            cpu=lambda: _sweep(params, curvature, gradient, self.num_blocks or len(params)),
+            default=lambda: _sweep(params, curvature, gradient, self.num_blocks or 16),
+        )
         return change, BlockCoordinateState(curvature, gradient + dot(curvature, change), seen)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
+def _sweep(bases: jax.Array, curvature: jax.Array, gradient: jax.Array, count: int) -> jax.Array:
+    """The change (p, d) from moving `count` blocks of bases in turn, within the unit ball.
 
-def _sweep(bases: jax.Array, curvature: jax.Array, gradient: jax.Array) -> jax.Array:
-    """The change (p, d) from moving each basis in turn to its best place in the unit ball."""
-    diagonal = jnp.diagonal(curvature)
-    used = diagonal > jnp.finfo(bases.dtype).eps ** 2
-    rate = divide(used.astype(bases.dtype), diagonal)[:, None]
-    alone, coupling = bases - rate * gradient, rate * curvature
+    No curvature is negative, so the row sums of a block's own curvature bound it (Gershgorin), and
+    a step of their inverse cannot raise the loss. For a block of one that step is the best.
+    """
+    p, size = len(bases), -(-len(bases) // count)
+    block = jnp.arange(p) // size
+    bound = jnp.sum(curvature, axis=1, where=block[:, None] == block[None], keepdims=True)
+    rate = divide((bound > jnp.finfo(bases.dtype).eps ** 2).astype(bases.dtype), bound)
+    padded = p + -p % size
+    parts = [resize(x, (padded,)) for x in (bases, bases - rate * gradient, rate * curvature)]
 
     def move(j: jax.Array, change: jax.Array) -> jax.Array:
-        best = alone[j] - dot(coupling[j], change)
-        return lax.dynamic_update_index_in_dim(change, into_ball(best) - bases[j], j, 0)
+        old, alone, coupling = (lax.dynamic_slice_in_dim(x, j * size, size) for x in parts)
+        best = into_ball(alone - dot(coupling, change[:p]))
+        return lax.dynamic_update_slice_in_dim(change, best - old, j * size, 0)
 
-    return lax.fori_loop(0, len(bases), move, jnp.zeros_like(alone))
+    return lax.fori_loop(0, padded // size, move, jnp.zeros_like(parts[0]))[:p]
 
 
 def into_ball(bases: jax.Array) -> jax.Array:

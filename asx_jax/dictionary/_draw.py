@@ -1,7 +1,4 @@
-"""Choosing rows: minibatches and ++ seeds, from rows that may be divided over devices.
-
-`axes` names the mesh axes that divide the rows, and is empty on one device.
-"""
+"""Choosing rows, which the mesh axes `axes` may divide: minibatches and k-means++ seeds."""
 
 from typing import NamedTuple
 
@@ -10,25 +7,20 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax._linalg import divide, dot
+from asx_jax._runtime import Axes
 from asx_jax.dictionary._block_coordinate import into_ball
 
-Axes = tuple[str, ...]
+WeightedPoints = tuple[jax.Array, jax.Array]
+"""Points (n, d) and their weights (n,)."""
 
 
 class Pool(NamedTuple):
-    """This device's rows, ready to draw from.
+    """This device's rows, ready to draw from."""
 
-    Attributes:
-        points: Shape (n, d), all finite.
-        weight: Shape (n,): 0 for padding and for bad rows.
-        cumulative: Shape (n,): the running sum of `weight`.
-        invalid: Whether any device had a bad row.
-    """
-
-    points: jax.Array
-    weight: jax.Array
-    cumulative: jax.Array
-    invalid: jax.Array
+    points: jax.Array  # (n, d), all finite
+    weight: jax.Array  # (n,): at most 1, and 0 for padding and for bad rows
+    cumulative: jax.Array  # (n,): the running sum of `weight`
+    invalid: jax.Array  # whether any device had a bad row
 
 
 def without_bad_rows(
@@ -49,56 +41,52 @@ def make_pool(points: jax.Array, weight: jax.Array, axes: Axes) -> Pool:
     return Pool(points, weight, jnp.cumsum(weight), invalid)
 
 
-def draw_batch(key: jax.Array, pool: Pool, size: int, axes: Axes) -> tuple[jax.Array, jax.Array]:
+def draw_batch(key: jax.Array, pool: Pool, size: int, axes: Axes) -> WeightedPoints:
     """This device's part of a minibatch, and its weights. All the rows, if they fit in one.
 
     One row comes from each of `size` equal slices of the total weight, so a batch of rows that
     are sorted by class holds every class in its proportion.
     """
     devices = lax.psum(1, axes)
-    share = -(-size // devices)
-    if len(pool.points) <= share:
+    count = -(-size // devices)
+    if len(pool.points) <= count:
         return pool.points, pool.weight
-    jitter = jax.random.uniform(key, (devices, share), pool.weight.dtype)[device_index(axes)]
+    jitter = jax.random.uniform(key, (devices, count), pool.weight.dtype)[_device_index(axes)]
     total = pool.cumulative[-1]
-    rows = _rows_at(pool, (jnp.arange(share, dtype=total.dtype) + jitter) / share * total)
-    return pool.points[rows], jnp.where(pool.weight[rows] > 0, total / share, 0)
+    rows = _rows_at(pool, (jnp.arange(count, dtype=total.dtype) + jitter) / count * total)
+    return pool.points[rows], jnp.where(pool.weight[rows] > 0, total / count, 0)
 
 
 def seed_bases(key: jax.Array, pool: Pool, num_bases: int, axes: Axes) -> jax.Array:
-    """++ seeding: each basis is a row, drawn by its squared distance from those before it.
-
-    It looks at a sample of the rows, and picks the same ones however they are divided.
-    """
-    sample_key, key = jax.random.split(key)
-    points, owned = _sample_in_place(sample_key, pool, max(1024, 8 * num_bases), axes)
+    """k-means++ on a sample: each basis is a row, drawn by its squared distance from the others."""
+    size = max(1024, 8 * num_bases)
+    uniform = jax.random.uniform(key, (size + num_bases,), pool.weight.dtype)
+    points, real = _sample_of_all(uniform[:size], pool, axes)
     sq_lengths = jnp.sum(points**2, axis=1)
     tiny = jnp.finfo(points.dtype).eps ** 2  # once every distinct row is a basis, draw evenly
 
-    def pick(sq_distance: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # The largest ratio of a weight to an exponential variable is a draw by weight.
-        merit = jnp.where(owned, jnp.maximum(sq_distance, tiny) / jnp.maximum(noise, tiny), -1)
-        basis, _ = best_row(points, merit, axes)
+    def pick(sq_distance: jax.Array, uniform: jax.Array) -> tuple[jax.Array, jax.Array]:
+        cumulative = jnp.cumsum(jnp.where(real, jnp.maximum(sq_distance, tiny), 0))
+        basis = points[jnp.argmax(real & (cumulative >= uniform * cumulative[-1]))]
         to_basis = sq_lengths - 2 * dot(points, basis) + dot(basis, basis)
         return jnp.minimum(sq_distance, to_basis), basis
 
-    noise = jax.random.exponential(key, (num_bases, len(points)), points.dtype)
-    farthest = 4 * lax.pmax(lax.stop_gradient(jnp.where(owned, sq_lengths, 0).max()), axes)
-    return into_ball(lax.scan(pick, jnp.zeros_like(sq_lengths) + farthest, noise)[1])
+    farthest = jnp.zeros_like(sq_lengths) + 4 * sq_lengths.max()
+    return into_ball(lax.scan(pick, farthest, uniform[size:])[1])
 
 
-def _sample_in_place(
-    key: jax.Array, pool: Pool, size: int, axes: Axes
-) -> tuple[jax.Array, jax.Array]:
-    """A sample (size, d) of all devices' rows, and which (size,) of them this device holds."""
-    total = pool.cumulative[-1]
-    devices = jnp.arange(lax.psum(1, axes))
-    totals = lax.psum(jnp.where(devices == device_index(axes), total, 0), axes)
-    before = jnp.where(devices < device_index(axes), totals, 0).sum()
-    jitter = jax.random.uniform(key, (size,), total.dtype)
-    positions = (jnp.arange(size, dtype=total.dtype) + jitter) / size * totals.sum() - before
+def _sample_of_all(jitter: jax.Array, pool: Pool, axes: Axes) -> tuple[jax.Array, jax.Array]:
+    """A sample (m, d) of all devices' rows, however they are divided, and which (m,) are real."""
+    total, devices = pool.cumulative[-1], jnp.arange(lax.psum(1, axes))
+    totals = lax.psum(jnp.where(devices == _device_index(axes), total, 0), axes)
+    before = jnp.where(devices < _device_index(axes), totals, 0).sum()
+    slices = jnp.arange(len(jitter), dtype=total.dtype)
+    positions = (slices + jitter) / len(jitter) * totals.sum() - before
     rows = _rows_at(pool, positions)
-    return pool.points[rows], (positions >= 0) & (positions < total) & (pool.weight[rows] > 0)
+    mine = (positions >= 0) & (positions < total) & (pool.weight[rows] > 0)
+    mine = mine.astype(total.dtype)
+    points, owners = lax.psum((mine[:, None] * pool.points[rows], mine), axes)
+    return points, owners == 1
 
 
 def _rows_at(pool: Pool, positions: jax.Array) -> jax.Array:
@@ -111,9 +99,9 @@ def best_row(points: jax.Array, merit: jax.Array, axes: Axes) -> tuple[jax.Array
     row = jnp.argmax(merit)
     mine = lax.stop_gradient(merit[row])
     best = lax.pmax(mine, axes)
-    winner = lax.pmax(jnp.where(mine == best, device_index(axes), 0), axes)
-    return lax.psum(jnp.where(device_index(axes) == winner, points[row], 0), axes), best
+    winner = lax.pmax(jnp.where(mine == best, _device_index(axes), 0), axes)
+    return lax.psum(jnp.where(_device_index(axes) == winner, points[row], 0), axes), best
 
 
-def device_index(axes: Axes) -> jax.Array | int:
+def _device_index(axes: Axes) -> jax.Array | int:
     return lax.axis_index(axes) if axes else 0

@@ -1,27 +1,25 @@
 """One step of learning the bases: project a batch, update the bases, redraw a dead one."""
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
 
-from asx_jax import _rows
 from asx_jax._linalg import divide, dot
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
-from asx_jax.dictionary._block_coordinate import block_coordinate, into_ball
-from asx_jax.dictionary._draw import Axes, best_row, make_pool, seed_bases, without_bad_rows
+from asx_jax._runtime import ArrayLike, Axes, Weighted, call, checks
+from asx_jax.dictionary import _draw
+from asx_jax.dictionary._block_coordinate import into_ball
+from asx_jax.dictionary._draw import WeightedPoints
+from asx_jax.dictionary._optimizer import Optimizer, apply_optimizer, as_optimizer
 from asx_jax.projection import Status, project
 from asx_jax.projection._derivative import to_dense
 
-Optimizer: TypeAlias = optax.GradientTransformation
-
 # A basis in fair use has a place in at least one code in p, so this leaves it 30 chances.
 _PATIENCE_PER_BASIS = 30
+_HEAVIEST = 1e25  # a batch with heavier rows is scaled down, so that sums of weights stay finite
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +35,7 @@ class TrainState:
     """
 
     bases: jax.Array
-    opt_state: Any
+    opt_state: optax.OptState
     idle: jax.Array
     step: jax.Array
 
@@ -79,7 +77,7 @@ def init(
     optimizer: Optimizer | None = None,
     sample_weight: ArrayLike | None = None,
 ) -> TrainState:
-    """Start training from bases that ++ seeding picks among the points.
+    """Start training from bases that k-means++ picks among the points.
 
     Args:
         key: A random key.
@@ -87,27 +85,22 @@ def init(
         num_bases: How many bases to learn. With fewer distinct points, some are repeated.
         optimizer: Any optax transformation; by default `block_coordinate()`.
         sample_weight: Shape (n,).
+
+    Example:
+        >>> init(jax.random.key(0), jnp.eye(3), 2).bases.shape
+        (2, 3)
     """
     key, num_bases = checks.as_key(key), checks.as_count(num_bases, "num_bases")
     points = checks.as_matrix(points, "points")
     weight = checks.as_sample_weight(sample_weight, len(points), points.dtype)
-    options = {"num_bases": num_bases, "optimizer": as_optimizer(optimizer)}
-    return _rows.reduce_rows(init_on_shard, key, points, weight, **options)
+    rows = Weighted((points, weight))
+    return call(initial_state, key, rows, num_bases=num_bases, optimizer=as_optimizer(optimizer))
 
 
-def as_optimizer(optimizer: Optimizer | None) -> Optimizer:
-    if optimizer is None:
-        return block_coordinate()
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError(f"optimizer must be like optax.adam(0.01), not {optimizer!r}")
-    return optimizer
-
-
-def init_on_shard(
-    key: jax.Array, rows: Any, *, axes: Axes, num_bases: int, optimizer: Optimizer
+def initial_state(
+    key: jax.Array, rows: WeightedPoints, *, axes: Axes, num_bases: int, optimizer: Optimizer
 ) -> TrainState:
-    points, weight = rows
-    bases = seed_bases(key, make_pool(points, weight, axes), num_bases, axes)
+    bases = _draw.seed_bases(key, _draw.make_pool(*rows, axes), num_bases, axes)
     idle = jnp.zeros_like(bases, jnp.int32, shape=num_bases)
     return TrainState(bases, optimizer.init(bases), idle, jnp.zeros((), jnp.int32))
 
@@ -154,41 +147,42 @@ def train_step(
     weight = checks.as_sample_weight(sample_weight, len(batch), dtype, allow_all_zero=True)
     if patience is not None:
         patience = checks.as_count(patience, "patience")
-    return _rows.reduce_rows(
-        _step_on_shard,
-        (state, checks.as_scalar(radius, "radius", dtype)),
-        batch if batch.dtype == dtype else batch.astype(dtype),
-        weight,
+    return call(
+        _step,
+        state,
+        Weighted((batch if batch.dtype == dtype else batch.astype(dtype), weight)),
+        checks.as_scalar(radius, "radius", dtype),
         optimizer=as_optimizer(optimizer),
         patience=patience,
         outer_axes=(axis_name,) if isinstance(axis_name, str) else tuple(axis_name),
     )
 
 
-def _step_on_shard(
-    shared: tuple[TrainState, jax.Array],
-    rows: tuple[jax.Array, jax.Array],
+def _step(
+    state: TrainState,
+    rows: WeightedPoints,
+    radius: jax.Array,
     *,
     axes: Axes,
     outer_axes: Axes,
     optimizer: Optimizer,
     patience: int | None,
 ) -> tuple[TrainState, StepInfo]:
-    state, radius = shared
     fresh = jax.eval_shape(optimizer.init, state.bases)
     if len({jax.tree.structure(fresh), jax.tree.structure(state.opt_state)}) > 1:
         raise ValueError("optimizer must be the one that init was given")
-    statistics = measure(state.bases, *rows, radius, axes + outer_axes)
-    stepped, redrawn = update(state, statistics, optimizer, patience)
-    keep = functools.partial(jnp.where, statistics.weight > 0)
-    return jax.tree.map(keep, stepped, state), StepInfo(statistics.loss, redrawn, statistics.status)
+    axes += outer_axes
+    heaviest = lax.pmax(lax.stop_gradient(jnp.where(jnp.isfinite(rows[1]), rows[1], 0).max()), axes)
+    rows = rows[0], rows[1] / jnp.maximum(heaviest / _HEAVIEST, 1)
+    statistics = measure(state.bases, rows, radius, axes)
+    stepped, redrawn, _ = update(state, statistics, optimizer, patience)
+    state = jax.tree.map(lambda *both: jnp.where(statistics.weight > 0, *both), stepped, state)
+    return state, StepInfo(statistics.loss, redrawn, statistics.status)
 
 
-def measure(
-    bases: jax.Array, points: jax.Array, weight: jax.Array, radius: jax.Array, axes: Axes
-) -> Statistics:
-    """The loss of points (n, d) with weights (n,), and its derivatives with the codes fixed."""
-    points, weight, invalid = without_bad_rows(points, weight)
+def measure(bases: jax.Array, rows: WeightedPoints, radius: jax.Array, axes: Axes) -> Statistics:
+    """The loss of a batch, and its derivatives with the codes fixed."""
+    points, weight, invalid = _draw.without_bad_rows(*rows)
     code = project(bases, points, radius)
     status = jnp.where(weight > 0, code.status, 0).max()
     weight = jnp.where(code.status == Status.INVALID.value, 0, weight)
@@ -204,38 +198,38 @@ def measure(
         2 * (dot(with_codes, bases) - with_points),
         2 * with_codes,
         num_rows,
-        *best_row(points, errors, axes),
+        *_draw.best_row(points, errors, axes),
         lax.pmax(jnp.where(invalid, Status.INVALID.value, status), axes),
     )
 
 
+def fixed_code_loss(change: jax.Array, statistics: Statistics) -> jax.Array:
+    """Equation 3 with the codes fixed, as a quadratic in the change (p, d) of the bases."""
+    slope = statistics.gradient + dot(statistics.curvature, change) / 2
+    return statistics.loss + jnp.sum(change * slope)
+
+
 def update(
     state: TrainState, statistics: Statistics, optimizer: Optimizer, patience: int | None = None
-) -> tuple[TrainState, jax.Array]:
-    """The next state, and whether a basis was redrawn."""
-
-    def fixed_code_loss(bases: jax.Array) -> jax.Array:  # for optimizers with a line search
-        change = bases - state.bases
-        slope = statistics.gradient + dot(statistics.curvature, change) / 2
-        return statistics.loss + jnp.sum(change * slope)
-
-    change, opt_state = optax.with_extra_args_support(optimizer).update(
-        statistics.gradient,
-        state.opt_state,
+) -> tuple[TrainState, jax.Array, jax.Array]:
+    """The next state, whether a basis was redrawn, and whether the optimizer moved any."""
+    bases, opt_state = apply_optimizer(
+        optimizer,
         state.bases,
-        curvature=statistics.curvature,
-        weight=statistics.weight,
+        state.opt_state,
         value=statistics.loss,
         grad=statistics.gradient,
-        value_fn=fixed_code_loss,
+        value_fn=lambda bases: fixed_code_loss(bases - state.bases, statistics),
+        curvature=statistics.curvature,
+        weight=statistics.weight,
     )
-    bases = optax.apply_updates(state.bases, change)
+    moved = (bases != state.bases).any()
     bases, idle, redrawn = _redraw(bases, state.idle, statistics, patience)
-    return TrainState(into_ball(bases), opt_state, idle, state.step + 1), redrawn
+    return TrainState(into_ball(bases), opt_state, idle, state.step + 1), redrawn, moved
 
 
 def _redraw(
-    bases: Any, idle: jax.Array, statistics: Statistics, patience: int | None
+    bases: jax.Array, idle: jax.Array, statistics: Statistics, patience: int | None
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Move the basis that has been dead longest, if any, to the worst-fitted row."""
     limit = min(patience or _PATIENCE_PER_BASIS * len(bases), 2**30)

@@ -4,7 +4,7 @@ import optax
 import pytest
 
 import asx_jax as asx
-from tests.truth import hull_sq_distances, unit
+from tests.truth import hull_sq_distances, on_sphere, unit
 
 KEY = jax.random.key(0)
 ANGLES = np.linspace(0, 2 * np.pi, 1000, endpoint=False)
@@ -16,7 +16,7 @@ def loss(bases, points=CIRCLE[::5]):
     return hull_sq_distances(bases, points).mean()
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.02)])
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(2.0, momentum=0.5)])
 def test_a_circle_gets_a_regular_polygon(optimizer):
     bases, info = asx.fit_bases(KEY, CIRCLE, 6, optimizer=optimizer)
     assert np.linalg.norm(bases, axis=1).max() <= 1 + 1e-6
@@ -78,3 +78,15 @@ def test_fewer_distinct_points_than_bases_are_fitted_exactly():
 def test_bad_arguments_are_named(change, message):
     with pytest.raises(ValueError, match=message):
         asx.fit_bases(**{"key": KEY, "points": CIRCLE, "num_bases": 6, **change})
+
+
+def test_several_starts_begin_with_the_single_one_and_keep_the_best():
+    points, gains = on_sphere(0, 200, 3), []
+    for key in jax.random.split(KEY, 4):
+        one, _ = asx.fit_bases(key, points, 6)
+        best, info = asx.fit_bases(key, points, 6, num_starts=5)
+        gains.append(1 - loss(best, points) / loss(one, points))
+        assert info.converged
+        np.testing.assert_allclose(info.losses[-1], loss(best, points), rtol=1e-3)
+    assert min(gains) > -1e-3
+    assert max(gains) > 0.01
