@@ -6,12 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 
-# The tests' own `jit`s get the library's quick compiler options too, which saves minutes.
-# `test_schedule.py` checks the solver under XLA's defaults.
-QUICK = ["--xla_backend_optimization_level=1"]
-if jax.__version_info__ < (0, 11):
-    QUICK.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
+os.environ["ASX_JAX_NO_CACHE"] = "1"  # no test touches the cache of whoever runs it
 
 
 @pytest.fixture(scope="session")

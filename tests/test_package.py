@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import enum
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,16 +13,17 @@ import asx_jax as asx
 
 PACKAGE, PINNED = Path(asx.__file__).parent, Path(__file__).with_name("signatures.txt")
 LAYERS = [
-    "_runtime",
+    "_archive _linalg _runtime _text",
     "sphere",
     "projection",
     "dirichlet",
     "dictionary",
-    "complex topology",
+    "complex",
     "model",
-    "classifier pose",
-    "io datasets plot sklearn cli",
+    "classifier pose topology",
+    "io datasets plot sklearn cli _api __init__ __main__",
 ]
+SOURCES = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
 
 IMPORT_EVERYTHING = """
 import os, sys, jax
@@ -32,7 +34,7 @@ for name in dir(asx_jax):
 assert all(jax.config.values[name] == value for name, value in settings.items())
 assert environment == dict(os.environ)
 assert not jax._src.xla_bridge.backends_are_initialized()
-optional = "matplotlib sklearn pandas openpyxl h5py PIL cdflib meshio gudhi spams"
+optional = "matplotlib sklearn pandas openpyxl h5py PIL cdflib meshio gudhi spams pyarrow ezc3d flax"
 assert not set(optional.split()) & set(sys.modules), set(optional.split()) & set(sys.modules)
 """
 
@@ -41,14 +43,32 @@ def test_importing_changes_no_setting_and_loads_nothing_optional():
     subprocess.run([sys.executable, "-c", IMPORT_EVERYTHING], check=True)
 
 
+def imports():
+    """The part that imports, its file, and the dotted name that it imports from asx_jax."""
+    for path, text in SOURCES.items():
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for alias in node.names:
+                    root, *name = (prefix + alias.name).split(".")
+                    if root == "asx_jax" and name:
+                        yield path.relative_to(PACKAGE).parts[0].removesuffix(".py"), path, name
+
+
 def test_a_part_imports_only_from_the_parts_above_it():
     depth = {part: index for index, layer in enumerate(LAYERS) for part in layer.split()}
-    for path in PACKAGE.glob("*/**/*.py"):
-        own = depth[path.relative_to(PACKAGE).parts[0]]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("asx_jax"):
-                parts = {f"{node.module}.{alias.name}".split(".")[1] for alias in node.names}
-                assert all(depth.get(part, 0) <= own for part in parts), (path, parts)
+    assert not [(path, to) for own, path, to in imports() if depth.get(to[0], 0) > depth[own]]
+
+
+def test_no_part_imports_anothers_private_modules():
+    foreign = [(path, name) for own, path, name in imports() if name[0] != own]
+    assert not [(path, name) for path, name in foreign if any(n[0] == "_" for n in name[1:])]
+
+
+def test_only_the_runtime_asks_whether_it_is_traced_or_where_it_runs():
+    asking = re.compile(r"is_traced|is_readable|is_transformed|Tracer\b|default_backend")
+    outside = (path for path in SOURCES if "_runtime" not in path.parts)
+    assert not [path for path in outside if asking.search(SOURCES[path])]
 
 
 def public_objects():
