@@ -1,6 +1,40 @@
-"""Least squares over a convex hull: the solver, its schedules and its derivative."""
+"""Least squares over a convex hull: the solver's two stages, its schedules and its derivative.
+
+`project` is public. The rest is plain JAX for the other packages: `project_rows` for many points,
+and functions of one point, written against `Ops`, for `for_each_row` to run.
+"""
 
 from asx_jax.projection._code import Code, Status
-from asx_jax.projection._project import project
+from asx_jax.projection._derivative import to_dense, with_implicit_derivative
+from asx_jax.projection._hull import Gram, Hull, make_hull, recenter, whole_lanes
+from asx_jax.projection._ops import Batched, Ops, Sequential
+from asx_jax.projection._point import Estimate, estimate_simplex, measure, solve_simplex
+from asx_jax.projection._project import project, project_rows
+from asx_jax.projection._schedule import SCHEDULES, Schedule, by_schedule, for_each_row
+from asx_jax.projection._wolfe import score_error
 
-__all__ = ["Code", "Status", "project"]
+__all__ = [
+    "SCHEDULES",
+    "Batched",
+    "Code",
+    "Estimate",
+    "Gram",
+    "Hull",
+    "Ops",
+    "Schedule",
+    "Sequential",
+    "Status",
+    "by_schedule",
+    "estimate_simplex",
+    "for_each_row",
+    "make_hull",
+    "measure",
+    "project",
+    "project_rows",
+    "recenter",
+    "score_error",
+    "solve_simplex",
+    "to_dense",
+    "whole_lanes",
+    "with_implicit_derivative",
+]

@@ -4,16 +4,22 @@ import dataclasses
 import enum
 
 import jax
+import numpy as np
+
+# What `Status.OPTIMAL` promises in each dtype: docs/exactness.md.
+WEIGHT_TOLERANCE = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-8}
+POINT_TOLERANCE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-11}
 
 
 class Status(enum.IntEnum):
     """How the work on one row ended. Results hold these as int32 arrays.
 
     Attributes:
-        OPTIMAL: The answer is exact to the precision of the dtype.
+        OPTIMAL: The answer is certified for this row, as docs/exactness.md states.
         STEP_LIMIT: `max_steps` ran out. Raise it, or pass the result back as `warm_start`.
         SUPPORT_LIMIT: The answer needs more vertices than `max_support` allows.
-        STALLED: Rounding stopped progress short of the tolerance. Use float64.
+        STALLED: The dtype cannot settle the answer, as with the weights of bases that are nearly
+            dependent. It is the best that rounding allows. Use float64.
         INVALID: An input held NaN or infinity, or overflowed. The distance is infinite.
         DEGENERATE: The input cannot determine an answer, as with a camera of rank below 2.
     """

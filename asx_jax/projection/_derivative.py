@@ -1,8 +1,9 @@
-"""Derivatives of a projection, from the optimality conditions on its support.
+"""Implicit differentiation of a projection, from the optimality conditions on its support.
 
-On the support, with vertices `V`, weights `w` and residual `r = y - w @ V`, the scores `V @ r` are
-all equal and the weights sum to 1. Differentiating that gives a linear system for the weights'
-tangent. The squared distance needs no solve, since the weights are optimal.
+With edges `E` between the vertices of the support, the residual `r` satisfies `E @ r = 0`.
+Differentiating that gives a least-squares system for the weights' tangent, which is solved in the
+points' own space, as the second stage does. The squared distance needs no solve, since the weights
+are optimal.
 """
 
 import functools
@@ -15,19 +16,21 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import dot
+from asx_jax._runtime import resize
 from asx_jax.projection._code import Code, Status
-from asx_jax.projection._hull import Gram, make_hull
 from asx_jax.projection._ops import Batched, Ops, Sequential
-from asx_jax.projection._schedule import by_schedule, for_each_row
-from asx_jax.projection._wolfe import conjugate_direction
+from asx_jax.projection._schedule import Schedule, by_schedule, for_each_row, with_first_slots
+from asx_jax.projection._stable import find_residual, length, orthogonalise
 
 Solver = Callable[[jax.Array, jax.Array, Any], tuple[Code, Any]]
+Pair = tuple[jax.Array, jax.Array]  # a vector (d,) for each point, and a number for each slot
 
 
-def with_implicit_derivative(solver: Solver, schedule: str) -> Solver:
+def with_implicit_derivative(solver: Solver, schedule: Schedule) -> Solver:
     """Give derivatives of every order to `solver(vertices (p, d), points (n, d), options)`.
 
     The solver returns a `Code` whose weights sum to 1, and anything else that has no derivative.
+    Give it the vertices and the points as they are: centring them would lose the small ones.
     """
     differentiable = jax.custom_jvp(solver)
 
@@ -43,7 +46,9 @@ def with_implicit_derivative(solver: Solver, schedule: str) -> Solver:
     return differentiable
 
 
-def to_dense(indices: jax.Array, values: jax.Array, size: int, schedule: str = "auto") -> jax.Array:
+def to_dense(
+    indices: jax.Array, values: jax.Array, size: int, schedule: Schedule = "auto"
+) -> jax.Array:
     """Values (n, k) at indices (n, k), as rows (n, size). An accelerator gets no scatter."""
 
     def scatter(indices: jax.Array, values: jax.Array) -> jax.Array:
@@ -55,7 +60,7 @@ def to_dense(indices: jax.Array, values: jax.Array, size: int, schedule: str = "
     return by_schedule(schedule, jax.vmap(scatter), jax.vmap(compare), indices, values)
 
 
-def _from_dense(indices: jax.Array, rows: jax.Array, schedule: str) -> jax.Array:
+def _from_dense(indices: jax.Array, rows: jax.Array, schedule: Schedule) -> jax.Array:
     return by_schedule(schedule, jax.vmap(Sequential.take), jax.vmap(Batched.take), rows, indices)
 
 
@@ -65,79 +70,157 @@ def _tangents(
     points: jax.Array,
     d_vertices: jax.Array,
     d_points: jax.Array,
-    schedule: str,
+    schedule: Schedule,
 ) -> tuple[jax.Array, jax.Array]:
     """The tangents of the weights (n, k) and of the squared distances (n,)."""
-    valid = code.status != Status.INVALID.value
+    valid = (code.status != Status.INVALID.value)[:, None]
+    vertices, points = jnp.where(jnp.isfinite(vertices), vertices, 0), jnp.where(valid, points, 0)
     dense = to_dense(code.indices, code.weights, len(vertices), schedule)
-    residual = jnp.where(valid[:, None], points - dot(dense, vertices), 0)
-    d_residual = jnp.where(valid[:, None], d_points - dot(dense, d_vertices), 0)  # weights fixed
-    d_scores = dot(residual, d_vertices.T) + dot(d_residual, vertices.T)
-    d_scores = _from_dense(code.indices, d_scores, schedule)
-    d_weights = _solve_on_support(vertices, code.indices, code.weights > 0, d_scores, schedule)
-    return d_weights, jnp.where(valid, 2 * jnp.sum(residual * d_residual, axis=1), 0)
+    residual = _residuals(schedule, vertices, points, code.indices, code.weights)
+    residual = jnp.where(valid, residual, 0)
+    d_residual = jnp.where(valid, d_points - dot(dense, d_vertices), 0)  # with the weights fixed
+
+    # Each row works in a unit of its own, since the system holds squares of lengths.
+    unit = lax.stop_gradient(dot(dense, jnp.abs(vertices).max(axis=1, keepdims=True)))
+    unit = jnp.where(unit > 0, unit, 1)
+    solve = functools.partial(_solve_on_support, schedule, vertices, code, unit)
+    # What rounding left of the residual along the support would swamp the small columns.
+    normal, _ = solve((residual / unit, jnp.zeros_like(code.weights)))
+    d_scores = _from_dense(code.indices, dot(normal, d_vertices.T), schedule) / unit
+    return solve((d_residual / unit, d_scores))[1], 2 * jnp.sum(residual * d_residual, axis=1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _residuals(
+    schedule: Schedule,
+    vertices: jax.Array,
+    points: jax.Array,
+    indices: jax.Array,
+    weights: jax.Array,
+) -> jax.Array:
+    """`points - weights @ vertices[indices]`, which a matmul would lose far from the origin."""
+
+    def one(ops: Ops, vertices: jax.Array, row: tuple[jax.Array, ...]) -> jax.Array:
+        return find_residual(ops, vertices, row[0], row[1], row[2], _count(ops, row[2]))[0]
+
+    rows = points, indices, weights
+    return for_each_row(one, vertices, rows, schedule=schedule, footprint=4 * sum(vertices.shape))
+
+
+@_residuals.defjvp
+def _residuals_jvp(schedule: Schedule, primals: Any, tangents: Any) -> Pair:
+    (vertices, _, indices, weights), (d_vertices, d_points, _, d_weights) = primals, tangents
+    dense = functools.partial(to_dense, indices, size=len(vertices), schedule=schedule)
+    moved = dot(dense(weights), d_vertices) + dot(dense(d_weights), vertices)
+    return _residuals(schedule, *primals), d_points - moved
 
 
 def _solve_on_support(
-    vertices: jax.Array, indices: jax.Array, support: jax.Array, scores: jax.Array, schedule: str
-) -> jax.Array:
-    """The change of weights (n, k), summing to zero, that levels `scores` on the support."""
-    hull = make_hull(lax.stop_gradient(vertices))
-    unit = vertices / hull.scale
+    schedule: Schedule, vertices: jax.Array, code: Code, unit: jax.Array, given: Pair
+) -> Pair:
+    """Split vectors (n, d) into a move within each support and a remainder.
 
-    def level(x: jax.Array) -> jax.Array:
-        x = jnp.where(support, x, 0)
-        count = support.sum(axis=1, keepdims=True).astype(x.dtype)
-        return jnp.where(support, x - x.sum(axis=1, keepdims=True) / count, 0)
+    The remainder's inner products with the support, plus the given scores (n, k), are level.
 
-    # The Gram matrix on the changes that are allowed, and the identity on the rest.
+    Returns:
+        The remainders (n, d), and the changes of weights (n, k) that make the moves.
+    """
+    weights, width = lax.stop_gradient(code.weights), vertices.shape[1]
+    anchor = jnp.arange(weights.shape[1])[None] == jnp.argmax(weights, axis=1, keepdims=True)
+    free = (weights > 0) & ~anchor
+
+    def balanced(changes: jax.Array) -> jax.Array:
+        changes = jnp.where(free, changes, 0)
+        return jnp.where(anchor, -changes.sum(axis=1, keepdims=True), changes)
+
+    def along_edges(scores: jax.Array) -> jax.Array:
+        return jnp.where(free, scores - jnp.where(anchor, scores, 0).sum(axis=1, keepdims=True), 0)
+
+    # The augmented system of least squares, with the identity on the slots that cannot change.
     def multiply(x: jax.Array) -> jax.Array:
-        moved = dot(to_dense(indices, level(x), len(unit), schedule), unit)
-        return level(_from_dense(indices, dot(moved, unit.T), schedule)) + x - level(x)
+        remainder, changes = x[:, :width], x[:, width:]
+        moved = dot(to_dense(code.indices, balanced(changes), len(vertices), schedule), vertices)
+        scores = along_edges(_from_dense(code.indices, dot(remainder, vertices.T), schedule) / unit)
+        return jnp.hstack([remainder + moved / unit, jnp.where(free, scores, changes)])
 
     def solve(_: Any, b: jax.Array) -> jax.Array:
-        k = indices.shape[1]
-        x = for_each_row(
-            _solve_row,
-            hull.gram,
-            (indices, support, level(b)),
-            schedule=schedule,
-            footprint=k * (k + len(unit)),
-            fuse=hull.gram.right is None,
-        )
-        return x + b - level(b)
+        rows = code.indices, weights, unit[:, 0], b[:, :width], jnp.where(free, -b[:, width:], 0)
+        x = with_first_slots(schedule, _solve_rows, lax.stop_gradient(vertices), rows)
+        return jnp.hstack([x[0], jnp.where(free, x[1], b[:, width:])])
 
-    scaled = level(scores / hull.scale / hull.scale)
-    return level(lax.custom_linear_solve(multiply, scaled, solve, symmetric=True))
+    b = jnp.hstack([given[0], -along_edges(given[1])])
+    x = lax.custom_linear_solve(multiply, b, solve, symmetric=True)
+    return x[:, :width], balanced(x[:, width:])
 
 
-def support_factor(
-    ops: Ops, gram: Gram, indices: jax.Array, support: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Orthonormal directions (k, k) within a support (k,), and how many rows they reach over."""
-    slots = lax.iota(jnp.int32, len(indices))
-    anchor = lax.argmax(support, 0, jnp.int32)
-    count = jnp.where(support, slots + 1, 0).max()
-    edge_to = functools.partial(gram.edge, ops, tail=ops.at(indices, anchor))
+def _solve_rows(
+    schedule: Schedule, slots: int, vertices: jax.Array, rows: tuple[jax.Array, ...]
+) -> Pair:
+    k, width = rows[0].shape[1], vertices.shape[1]
+    few = k if k <= slots else 16
 
-    def add(slot: jax.Array, factor: jax.Array) -> jax.Array:
-        products = ops.take(edge_to(ops.at(indices, slot)), indices)
-        direction, curvature, flat = conjugate_direction(ops, factor, products, slot, anchor)
-        used = ops.any(support & (slots == slot)) & ~flat
-        row = jnp.where(used, direction * lax.rsqrt(jnp.where(used, curvature, 1)), 0)
-        return ops.put(factor, slot, row)
+    def first(ops: Ops, vertices: jax.Array, row: tuple[jax.Array, ...]) -> Any:
+        result = _solve_row(ops, vertices, row, few)
+        return result if few == k else (result, _count(ops, row[1]) > few, None)
 
-    empty = jnp.zeros_like(indices, gram.left.dtype, shape=(len(indices), len(indices)))
-    return lax.fori_loop(anchor + 1, count, add, empty), count
+    return for_each_row(
+        first,
+        vertices,
+        rows,
+        schedule=schedule,
+        footprint=2 * few * (few + width) + len(vertices),
+        resume=() if few == k else lambda ops, shared, row: _solve_row(ops, shared, row[0], k),
+        resume_footprint=2 * k * (k + width),
+    )
 
 
-def _solve_row(ops: Ops, gram: Gram, row: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
-    indices, support, scores = row
-    factor, count = support_factor(ops, gram, indices, support)
-    return ops.sandwich(factor, scores, count)
+def _solve_row(ops: Ops, vertices: jax.Array, row: tuple[jax.Array, ...], slots: int) -> Pair:
+    """Solve for one point whose support lies within the first `slots` slots."""
+    indices, weights, unit, vector, scores = row
+    width, heaviest = len(vector), lax.argmax(weights, 0, jnp.int32)
+    anchor = ops.at(vertices, ops.at(indices, heaviest))
+    count = _count(ops, weights)
+    count = jnp.where(count > slots, 0, count)
+
+    def extend(slot: jax.Array, frame: jax.Array) -> jax.Array:
+        edge = (ops.at(vertices, ops.at(indices, slot)) - anchor) / unit
+        new = jnp.concatenate([edge, (lax.iota(jnp.int32, slots) == slot).astype(edge.dtype)])
+        new = orthogonalise(ops, frame, slot, new, width, 2)
+        height = length(ops, new[:width])
+        used = (ops.at(weights, slot) > 0) & (height > 0)
+        return ops.put(frame, slot, jnp.where(used, new / jnp.where(used, height, 1), 0))
+
+    frame = lax.fori_loop(0, count, extend, jnp.zeros_like(weights, shape=(slots, width + slots)))
+    start = resize(vector, (width + slots,))
+    solved = orthogonalise(ops, frame, count, start, width, 3, scores[:slots])
+    return solved[:width], resize(-solved[width:], weights.shape)
+
+
+def _count(ops: Ops, weights: jax.Array) -> jax.Array:
+    """How many slots the weights reach over."""
+    return ops.max(jnp.where(weights > 0, lax.iota(jnp.int32, len(weights)) + 1, 0))
 
 
 def _zero_tangent(value: jax.Array) -> Any:
     if jnp.issubdtype(value.dtype, jnp.floating):
         return jnp.zeros_like(value)
     return np.zeros(value.shape, jax.dtypes.float0)
+
+
+def support_factor(ops, gram, indices, support):
+    """Orthonormal directions (k, k) within a support (k,) that holds slot 0."""
+    slots = lax.iota(jnp.int32, len(indices))
+    count = jnp.where(support, slots + 1, 0).max()
+
+    def add(slot, factor):
+        products = gram.edge(ops, indices, slot, count)
+        edge = (slots == slot).astype(products.dtype) - (slots == 0).astype(products.dtype)
+        direction = edge - ops.sandwich(factor, products, slot)
+        curvature = dot(direction, products)
+        flat = curvature <= jnp.finfo(edge.dtype).eps * dot(direction, direction)
+        used = ops.any(support & (slots == slot)) & ~flat
+        row = jnp.where(used, direction * lax.rsqrt(jnp.where(used, curvature, 1)), 0)
+        return ops.put(factor, slot, row)
+
+    empty = jnp.zeros_like(indices, gram.left.dtype, shape=(len(indices), len(indices)))
+    return lax.fori_loop(1, count, add, empty), count

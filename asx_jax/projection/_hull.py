@@ -1,4 +1,4 @@
-"""A hull in the form that the solver reads: centred, of unit size, and as inner products."""
+"""A hull in the form that the first stage reads: centred, of unit size, and as inner products."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax._linalg import dot, norm
+from asx_jax._runtime import resize
 from asx_jax.projection._ops import Ops
 
 _LANES = 16  # vectors are padded to whole SIMD registers
@@ -21,44 +22,66 @@ class Gram(NamedTuple):
 
     def mix(self, ops: Ops, indices: jax.Array, weights: jax.Array, count: jax.Array) -> jax.Array:
         """Each vertex's inner product with a combination of `count` vertices."""
-        return self._expand(ops.mix(self.left, indices, weights, count))
+        mixed = ops.mix(self.left, indices, weights, count)
+        return mixed if self.right is None else ops.matmul(mixed, self.right)
 
-    def edge(self, ops: Ops, head: jax.Array, tail: jax.Array) -> jax.Array:
-        """Each vertex's inner product with the edge from `tail` to `head`."""
-        return self._expand(ops.at(self.left, head) - ops.at(self.left, tail))
-
-    def _expand(self, vector: jax.Array) -> jax.Array:
-        return vector if self.right is None else dot(vector, self.right)
+    def edge(self, ops: Ops, indices: jax.Array, slot: jax.Array, size: jax.Array) -> jax.Array:
+        """The inner products of `indices[:size]` with the edge from slot 0 to `slot`."""
+        edge = ops.at(self.left, ops.at(indices, slot)) - ops.at(self.left, indices[0])
+        if self.right is None:
+            return ops.take(edge, indices)
+        return ops.products(self.left, indices, edge, size)
 
 
 class Hull(NamedTuple):
-    """Vertices about the origin. The last is repeated to pad them, which leaves the hull as it is.
+    """Vertices, and their inner products about their mean.
 
     Attributes:
-        vertices: Shape (p, d), in the caller's units.
-        scale: The length of the longest. All inner products are in units of its square.
+        vertices: Shape (p, d), as given, and then the last again up to a multiple of 16.
+        distinct: Shape (p,): false for that padding, and for any vertex that repeats the first or
+            the one before it, as other padding does.
+        center: Shape (1, d): the mean. Inner products about a distant origin would lose the hull.
+        scale: The largest distance from `center`. All inner products are in units of its square.
         gram: The inner products of the vertices.
         sq_lengths: Shape (p,): the diagonal of `gram`.
     """
 
     vertices: jax.Array
+    distinct: jax.Array
+    center: jax.Array
     scale: jax.Array
     gram: Gram
     sq_lengths: jax.Array
 
+    def normalised(self, points: jax.Array) -> jax.Array:
+        """Points (n, d) about the centre, in units of `scale`."""
+        return (points - self.center) / self.scale
+
     def targets(self, points: jax.Array) -> jax.Array:
         """The inner products (n, p) of points (n, d) with the vertices."""
-        return dot(points, (self.vertices / self.scale / self.scale).T)
+        return dot(self.normalised(points), self.normalised(self.vertices).T)
 
 
 def make_hull(vertices: jax.Array) -> Hull:
-    """Prepare centred vertices (p, d)."""
-    vertices = jnp.pad(vertices, ((0, -len(vertices) % _LANES), (0, 0)), mode="edge")
-    longest = norm(vertices).max()
+    """Prepare vertices (p, d)."""
+    center = vertices[:1] + jnp.sum((vertices - vertices[:1]) / len(vertices), 0, keepdims=True)
+    vertices = resize(vertices, (len(vertices) + -len(vertices) % _LANES,), None)
+    new = (vertices[1:] != vertices[:-1]).any(axis=1) & (vertices[1:] != vertices[:1]).any(axis=1)
+    longest = norm(vertices - center).max()
     scale = jnp.where(longest > 0, longest, 1)
-    unit = vertices / scale
-    gram = Gram(dot(unit, unit.T)) if len(unit) <= _LARGEST_GRAM else Gram(unit, unit.T)
-    return Hull(vertices, scale, gram, jnp.sum(unit**2, axis=1))
+    unit = (vertices - center) / scale
+    if len(unit) <= _LARGEST_GRAM:
+        gram = Gram(dot(unit, unit.T))
+    else:
+        unit = resize(unit, (None, whole_lanes(unit.shape[1])))
+        gram = Gram(unit, unit.T)
+    distinct = jnp.pad(new, (1, 0), constant_values=True)
+    return Hull(vertices, distinct, center, scale, gram, jnp.sum(unit**2, axis=1))
+
+
+def whole_lanes(size: int) -> int:
+    """`size`, rounded up to whole SIMD registers."""
+    return size + -size % 8
 
 
 def recenter(

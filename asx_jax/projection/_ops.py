@@ -1,12 +1,13 @@
 """The few operations that a CPU and an accelerator want done differently.
 
-The solver is written once, for one point, against these. `Sequential` indexes memory and loops
+The solvers are written once, for one point, against these. `Sequential` indexes memory and loops
 over just the slots in use. `Batched` runs under `vmap`, where indexing would become gathers and
 scatters and a loop would wait for the slowest point, so it compares, selects and multiplies.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,26 +16,26 @@ from jax import lax
 from asx_jax._linalg import dot
 
 State = TypeVar("State")
+Index = jax.Array | int
 
-_MOST_PACKED = 4096  # an index below this takes 12 of float32's 23 mantissa bits
-_LONGEST_SUM = 2048  # XLA:CPU gives sums from 4,096 on to a library that a kernel cannot call
+_MOST_PACKED = 16384  # an index below this takes 14 of float32's 23 mantissa bits
 
 
 class Sequential:
     """One point at a time, inside one CPU kernel."""
 
     @staticmethod
-    def at(array: jax.Array, index: Any) -> jax.Array:
+    def at(array: jax.Array, index: Index) -> jax.Array:
         """`array[index]`, for one index."""
         return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
     @staticmethod
-    def column(matrix: jax.Array, index: Any) -> jax.Array:
+    def column(matrix: jax.Array, index: Index) -> jax.Array:
         """`matrix[:, index]`."""
         return lax.dynamic_index_in_dim(matrix, index, 1, False, allow_negative_indices=False)
 
     @staticmethod
-    def put(array: jax.Array, index: Any, value: jax.Array) -> jax.Array:
+    def put(array: jax.Array, index: Index, value: jax.Array) -> jax.Array:
         """`array` with `value` at one index."""
         return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
@@ -44,49 +45,92 @@ class Sequential:
         return vector.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     @classmethod
-    def mix(cls, rows: jax.Array, indices: jax.Array, weights: jax.Array, count: Any) -> jax.Array:
+    def sum_rows(cls, f: Callable[..., State], count: Index, *arrays: jax.Array) -> State:
+        """The sum of `f` over the first `count` rows of `arrays`."""
+
+        def add(index: jax.Array, total: State) -> State:
+            return jax.tree.map(lax.add, total, f(*(cls.at(array, index) for array in arrays)))
+
+        return lax.fori_loop(
+            0, count, add, jax.tree.map(jnp.zeros_like, f(*(a[0] for a in arrays)))
+        )
+
+    @classmethod
+    def map_rows(cls, f: Callable[..., jax.Array], count: Index, *arrays: jax.Array) -> jax.Array:
+        """The first of `arrays`, with `f` of their rows in place of its first `count` rows."""
+
+        def replace(index: jax.Array, matrix: jax.Array) -> jax.Array:
+            row = f(*(cls.at(array, index) for array in (matrix, *arrays[1:])))
+            return cls.put(matrix, index, lax.optimization_barrier(row))  # else XLA copies it all
+
+        return lax.fori_loop(0, count, replace, arrays[0])
+
+    @classmethod
+    def sum_chosen(
+        cls,
+        f: Callable[[jax.Array, jax.Array], State],
+        rows: jax.Array,
+        indices: jax.Array,
+        weights: jax.Array,
+        count: Index,
+    ) -> State:
+        """The sum of `f(row, weight)` over `rows[indices]`. It must be 0 from `count` on."""
+        return cls.sum_rows(lambda i, weight: f(cls.at(rows, i), weight), count, indices, weights)
+
+    @classmethod
+    def mix(
+        cls, rows: jax.Array, indices: jax.Array, weights: jax.Array, count: Index
+    ) -> jax.Array:
         """`weights @ rows[indices]`, where the weights from `count` on are zero."""
+        group = math.gcd(len(weights), 4)  # rows that share one pass over the total
 
-        def add(slot: jax.Array, total: jax.Array) -> jax.Array:
-            return total + cls.at(weights, slot) * cls.at(rows, cls.at(indices, slot))
+        def add(indices: jax.Array, weights: jax.Array) -> jax.Array:
+            terms = [weights[i] * cls.at(rows, indices[i]) for i in range(group)]
+            return sum(terms[1:], terms[0])
 
-        return lax.fori_loop(0, count, add, jnp.zeros_like(weights, shape=rows.shape[1]))
+        groups = (indices.reshape(-1, group), weights.reshape(-1, group))
+        return cls.sum_rows(add, (count + group - 1) >> int(math.log2(group)), *groups)
 
     @classmethod
-    def combine(cls, rows: jax.Array, weights: jax.Array, count: Any) -> jax.Array:
+    def combine(cls, rows: jax.Array, weights: jax.Array, count: Index) -> jax.Array:
         """`weights[:count] @ rows[:count]`."""
-        return cls.mix(rows, lax.iota(jnp.int32, len(rows)), weights, count)
+        return cls.sum_rows(lax.mul, count, rows, weights)
 
     @classmethod
-    def sandwich(cls, rows: jax.Array, vector: jax.Array, count: Any) -> jax.Array:
-        """`rows[:count].T @ rows[:count] @ vector`."""
+    def sandwich(cls, rows: jax.Array, vector: jax.Array, count: Index) -> jax.Array:
+        """`rows[:count].T @ rows[:count] @ vector`. A short vector ends in zeros."""
+        return cls.sum_rows(lambda row: cls.sum(row[: len(vector)] * vector) * row, count, rows)
 
-        def add(index: jax.Array, total: jax.Array) -> jax.Array:
-            row = cls.at(rows, index)
-            return total + dot(row, vector) * row
+    @classmethod
+    def products(
+        cls, rows: jax.Array, indices: jax.Array, vector: jax.Array, count: Index
+    ) -> jax.Array:
+        """`rows[indices] @ vector`, for the first `count` indices."""
+        empty = jnp.zeros_like(vector, shape=len(indices))
+        return cls.map_rows(lambda _, i: cls.sum(cls.at(rows, i) * vector), count, empty, indices)
 
-        return lax.fori_loop(0, count, add, jnp.zeros_like(vector))
+    @classmethod
+    def matmul(cls, vector: jax.Array, matrix: jax.Array) -> jax.Array:
+        """`vector @ matrix`, without the library that a kernel cannot call."""
+        return cls.mix(matrix, lax.iota(jnp.int32, len(vector)), vector, len(vector))
 
     @staticmethod
-    def sq_length(vector: jax.Array) -> jax.Array:
-        if len(vector) <= _LONGEST_SUM:
-            return dot(vector, vector)
-        parts = jnp.pad(vector, (0, -len(vector) % _LONGEST_SUM)).reshape(-1, _LONGEST_SUM)
-        add = lambda total, part: (total + dot(part, part), None)  # noqa: E731
-        return lax.scan(add, jnp.zeros_like(vector[0]), parts)[0]
-
-    @staticmethod
-    def any(mask: jax.Array) -> jax.Array:
-        return _int_max(mask.astype(jnp.int32)) > 0
+    def sum(values: jax.Array) -> jax.Array:
+        """The sum along the last axis."""
+        return _vectorised(lax.add, values, 0)
 
     @staticmethod
     def max(values: jax.Array) -> jax.Array:
-        """The largest of `values`, none of which is negative."""
-        return lax.bitcast_convert_type(_int_max(_bits(values)), values.dtype)
+        """The largest along the last axis, where none is negative."""
+        return lax.bitcast_convert_type(_vectorised(lax.max, _bits(values), 0), values.dtype)
+
+    @classmethod
+    def any(cls, mask: jax.Array) -> jax.Array:
+        return cls.sum(mask.astype(jnp.int32)) > 0
 
     @staticmethod
     def argmax(values: jax.Array) -> jax.Array:
-        """The index of a value of the largest's sign, and within 0.05% of it.
+        """The index of a value of the largest's sign, and within 0.2% of it.
 
         The index rides in the lowest bits of each value, so one vectorised integer maximum finds
         it. XLA:CPU's own argmax is a scalar loop, which would cost more than the rest of a step.
@@ -97,7 +141,7 @@ class Sequential:
         ordered = jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
         low = (1 << (len(values) - 1).bit_length()) - 1
         packed = (ordered & ~low) | lax.iota(bits.dtype, len(values))
-        return (_int_max(packed) & low).astype(jnp.int32)
+        return (_vectorised(lax.max, packed, jnp.iinfo(bits.dtype).min) & low).astype(jnp.int32)
 
     @staticmethod
     def either(
@@ -105,30 +149,39 @@ class Sequential:
     ) -> State:
         return lax.cond(condition, yes, no, x)
 
-    @staticmethod
+    @classmethod
     def advance(
-        condition: Callable[[State], jax.Array], f: Callable[[State], State], x: State
+        cls, condition: Callable[[State], jax.Array], f: Callable[[State], State], x: State
     ) -> State:
         """Apply `f` if `condition` holds, and perhaps again while it does."""
         return lax.while_loop(condition, f, x)
+
+    @classmethod
+    def once_advanced(cls, condition: jax.Array, f: Callable[[State], State], x: State) -> State:
+        """Apply `f` if `condition` holds, as it would if `advance` had gone all the way."""
+        return f(x)
+
+    @classmethod
+    def sq_length(cls, vector: jax.Array) -> jax.Array:
+        return cls.sum(vector * vector)
 
 
 class Batched(Sequential):
     """A block of points in lockstep, under `vmap`."""
 
     @staticmethod
-    def at(array: jax.Array, index: Any) -> jax.Array:
+    def at(array: jax.Array, index: Index) -> jax.Array:
         chosen = lax.iota(jnp.int32, len(array)) == index
         if array.ndim == 2 and jnp.issubdtype(array.dtype, jnp.floating):
             return dot(chosen.astype(array.dtype), array)
         return jnp.where(_along_rows(chosen, array), array, 0).sum(axis=0, dtype=array.dtype)
 
     @staticmethod
-    def column(matrix: jax.Array, index: Any) -> jax.Array:
+    def column(matrix: jax.Array, index: Index) -> jax.Array:
         return jnp.where(lax.iota(jnp.int32, matrix.shape[1])[None] == index, matrix, 0).sum(axis=1)
 
     @staticmethod
-    def put(array: jax.Array, index: Any, value: jax.Array) -> jax.Array:
+    def put(array: jax.Array, index: Index, value: jax.Array) -> jax.Array:
         chosen = lax.iota(jnp.int32, len(array)) == index
         return jnp.where(_along_rows(chosen, array), value[None], array)
 
@@ -137,7 +190,31 @@ class Batched(Sequential):
         return jnp.where(_one_hot(indices, len(vector)), vector[None], 0).sum(axis=1)
 
     @classmethod
-    def mix(cls, rows: jax.Array, indices: jax.Array, weights: jax.Array, count: Any) -> jax.Array:
+    def sum_rows(cls, f: Callable[..., State], count: Index, *arrays: jax.Array) -> State:
+        # A sum fuses with its neighbours, which a tiny matmul for each point would not.
+        used = lax.iota(jnp.int32, len(arrays[0])) < count
+        total = lambda terms: jnp.where(_along_rows(used, terms), terms, 0).sum(axis=0)  # noqa: E731
+        return jax.tree.map(total, jax.vmap(f)(*arrays))
+
+    @classmethod
+    def map_rows(cls, f: Callable[..., jax.Array], count: Index, *arrays: jax.Array) -> jax.Array:
+        return jax.vmap(f)(*arrays)
+
+    @classmethod
+    def sum_chosen(
+        cls,
+        f: Callable[[jax.Array, jax.Array], State],
+        rows: jax.Array,
+        indices: jax.Array,
+        weights: jax.Array,
+        count: Index,
+    ) -> State:
+        return cls.sum_rows(f, len(rows), rows, cls.spread(indices, weights, len(rows)))
+
+    @classmethod
+    def mix(
+        cls, rows: jax.Array, indices: jax.Array, weights: jax.Array, count: Index
+    ) -> jax.Array:
         return dot(cls.spread(indices, weights, len(rows)), rows)
 
     @staticmethod
@@ -146,26 +223,22 @@ class Batched(Sequential):
         return jnp.where(_one_hot(indices, size), values[:, None], 0).sum(axis=0)
 
     @classmethod
-    def combine(cls, rows: jax.Array, weights: jax.Array, count: Any) -> jax.Array:
-        # A sum fuses with its neighbours, which a tiny matmul for each point would not.
-        weights = jnp.where(lax.iota(jnp.int32, len(rows)) < count, weights, 0)
-        return (rows * weights[:, None]).sum(axis=0)
+    def products(
+        cls, rows: jax.Array, indices: jax.Array, vector: jax.Array, count: Index
+    ) -> jax.Array:
+        return cls.take(dot(rows, vector), indices)
 
     @classmethod
-    def sandwich(cls, rows: jax.Array, vector: jax.Array, count: Any) -> jax.Array:
-        return cls.combine(rows, (rows * vector[None]).sum(axis=1), count)
+    def matmul(cls, vector: jax.Array, matrix: jax.Array) -> jax.Array:
+        return dot(vector, matrix)
 
     @staticmethod
-    def sq_length(vector: jax.Array) -> jax.Array:
-        return jnp.sum(vector**2)
-
-    @staticmethod
-    def any(mask: jax.Array) -> jax.Array:
-        return mask.any()
+    def sum(values: jax.Array) -> jax.Array:
+        return values.sum(axis=-1, dtype=values.dtype)
 
     @staticmethod
     def max(values: jax.Array) -> jax.Array:
-        return values.max()
+        return values.max(axis=-1)
 
     @staticmethod
     def argmax(values: jax.Array) -> jax.Array:
@@ -179,10 +252,14 @@ class Batched(Sequential):
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes(x), no(x))
 
     @classmethod
-    def advance(  # type: ignore[override]
+    def advance(
         cls, condition: Callable[[State], jax.Array], f: Callable[[State], State], x: State
     ) -> State:
         return cls.either(condition(x), f, lambda x: x, x)
+
+    @classmethod
+    def once_advanced(cls, condition: jax.Array, f: Callable[[State], State], x: State) -> State:
+        return cls.either(condition, f, lambda x: x, x)
 
 
 Ops = type[Sequential]
@@ -192,12 +269,13 @@ def _bits(values: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
 
 
-def _int_max(values: jax.Array) -> jax.Array:
-    # XLA:CPU splits a long plain reduction into scalar stages, or hands it to a library that a
-    # kernel cannot call. It leaves a reduction of two operands to LLVM, which vectorises it.
-    lowest = jnp.array(jnp.iinfo(values.dtype).min, values.dtype)
-    both = lambda a, b: (lax.max(a[0], b[0]), lax.min(a[1], b[1]))  # noqa: E731
-    return lax.reduce((values, values), (lowest, ~lowest), both, (0,))[0]
+def _vectorised(combine: Callable[..., jax.Array], values: jax.Array, initial: int) -> jax.Array:
+    # XLA:CPU splits a plain reduction into scalar stages, or hands it to a library that a kernel
+    # cannot call. It leaves a reduction of two operands to LLVM, which vectorises it. Both results
+    # must be used, or JAX drops one operand.
+    first = lax.full((), initial, values.dtype)
+    both = lambda a, b: (combine(a[0], b[0]), combine(a[1], b[1]))  # noqa: E731
+    return lax.max(*lax.reduce((values, values), (first, first), both, (values.ndim - 1,)))
 
 
 def _one_hot(indices: jax.Array, size: int) -> jax.Array:

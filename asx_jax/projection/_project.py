@@ -2,30 +2,21 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from asx_jax import _rows
-from asx_jax._linalg import dot
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
-from asx_jax.projection import _wolfe
+from asx_jax._runtime import ArrayLike, Rows, call, checks, in_blocks
 from asx_jax.projection._code import Code, Status
 from asx_jax.projection._derivative import with_implicit_derivative
-from asx_jax.projection._hull import Hull, make_hull, recenter
+from asx_jax.projection._hull import Hull, make_hull, whole_lanes  # noqa: F401
 from asx_jax.projection._ops import Ops
-from asx_jax.projection._schedule import SCHEDULES, for_each_row
-from asx_jax.projection._wolfe import Limits, Problem, Solution
+from asx_jax.projection._point import Row, Start, first_stage, first_stage_again, second_stage
+from asx_jax.projection._schedule import SCHEDULES, Schedule, for_each_row, with_first_slots
+from asx_jax.projection._wolfe import Limits, make_limits
 
-_FIRST_SLOTS = 16  # nearly every support on real data fits, and the rest continue with more
 _BLOCK_FLOATS = 2**23  # bounds the inner products that are held at once
-
-Start = tuple[jax.Array, jax.Array] | None
-Row = tuple[jax.Array, jax.Array, Start]  # a point, its inner products, and where to start
 
 
 def project(
@@ -36,7 +27,7 @@ def project(
     warm_start: Code | None = None,
     max_support: int | None = None,
     max_steps: int | None = None,
-    schedule: str = "auto",
+    schedule: Schedule = "auto",
 ) -> Code:
     """Project points onto the convex hull of the bases, exactly.
 
@@ -60,8 +51,8 @@ def project(
             blocks of points in lockstep, which suits an accelerator. "auto" picks by platform.
 
     Returns:
-        A `Code` with k = min(p, d + 1, max_support) slots. Status 0 means that the gap is below
-        1e-5 (in float64, 1e-11) of the point's largest squared distance to a vertex.
+        A `Code` with k = min(p, d + 1, max_support) slots. Each row with `Status.OPTIMAL` is
+        certified at its own scale, whatever the other bases are: docs/exactness.md.
 
     Raises:
         ValueError: For a wrong shape, or, outside `jit`, for NaN or infinity. Under `jit` such a
@@ -71,166 +62,116 @@ def project(
         >>> code = project([[1.0, 0.0], [0.0, 1.0], [-1.0, 0.0]], [1.0, 0.5])
         >>> code.indices[:2].tolist(), code.weights.tolist(), float(code.sq_distance)
         ([0, 1], [0.75, 0.25, 0.0], 0.125)
+
+    References:
+        P. Wolfe, Finding the nearest point in a polytope, Mathematical Programming 11, 1976.
     """
-    bases = checks.as_matrix(bases, "bases")
-    points = checks.as_points(points, "points", bases.shape[1])
-    bases, points = checks.same_dtype(bases, points)
-    radius = checks.as_scalar(radius, "radius", points.dtype)
+    vertices = checks.as_matrix(bases, "bases")
+    vertices, rows = checks.same_dtype(
+        vertices, checks.as_points(points, "points", vertices.shape[1])
+    )
+    radius = checks.as_scalar(radius, "radius", rows.dtype)
     checks.check_choice(schedule, "schedule", SCHEDULES)
     if max_support is not None:
         max_support = checks.as_count(max_support, "max_support")
     if max_steps is not None:
         max_steps = checks.as_count(max_steps, "max_steps", minimum=0)
-    limits = make_limits(len(bases), bases.shape[1], max_support, max_steps)
-    start = None if warm_start is None else _as_start(warm_start, points, len(bases))
-    rows, batch_shape = _rows.flatten_batch(points, 1)
-    code = _rows.map_rows(
-        _project_rows, (bases, radius), (rows, start), limits=limits, schedule=schedule
+    start = None if warm_start is None else _as_start(warm_start, rows, len(vertices))
+    options = {"max_support": max_support, "max_steps": max_steps, "schedule": schedule}
+    return call(_project, vertices, Rows((rows, start), rows.ndim - 1), radius, **options)
+
+
+def project_rows(
+    bases: jax.Array,
+    points: jax.Array,
+    radius: jax.Array | float = 1.0,
+    *,
+    start: Start = None,
+    max_support: int | None = None,
+    max_steps: int | None = None,
+    schedule: Schedule = "auto",
+    certify: bool = True,
+) -> Code:
+    """`project` in plain JAX, for bases (p, d) and points (n, d) of one dtype.
+
+    `start` holds indices and weights (n, k). Without `certify` the program has only the first
+    stage, and `OPTIMAL` only says that the gap is below 1e-5 (in float64, 1e-11) of the point's
+    largest squared distance to a vertex. That is enough for a training step on the sphere.
+    """
+    valid = jnp.isfinite(bases).all() & jnp.isfinite(radius) & (radius > 0)
+    vertices = jnp.where(valid, radius * jnp.where(valid, bases, 0), jnp.nan)
+    limits = make_limits(*bases.shape, max_support, max_steps)
+    stages = functools.partial(_run_stages, limits=limits, certify=certify)
+
+    def solver(vertices: jax.Array, points: jax.Array, start: Start) -> tuple[Code, None]:
+        hull = make_hull(vertices)
+        return with_first_slots(schedule, stages, hull, (points, hull.targets(points), start)), None
+
+    def block(rows: tuple[jax.Array, Start]) -> Code:
+        code, _ = with_implicit_derivative(solver, schedule)(vertices, *rows)
+        return dataclasses.replace(code, weights=radius * code.weights)
+
+    return in_blocks(block, (points, start), max(64, _BLOCK_FLOATS // sum(bases.shape)))
+
+
+def _project(
+    bases: jax.Array,
+    rows: tuple[jax.Array, Start],
+    radius: jax.Array,
+    *,
+    max_support: int | None,
+    max_steps: int | None,
+    schedule: Schedule,
+) -> Code:
+    limits = {"max_support": max_support, "max_steps": max_steps}
+    return project_rows(
+        bases, rows[0], radius, start=rows[1], schedule=schedule, certify=True, **limits
     )
-    return _rows.unflatten_batch(code, batch_shape)
 
 
-def make_limits(
-    num_vertices: int, width: int, max_support: int | None = None, max_steps: int | None = None
-) -> Limits:
-    """The bounds on a solve over `num_vertices` vertices in `width` dimensions."""
-    rank = min(num_vertices, width + 1)
-    # One slot beyond the rank lets a vertex enter a full support, and push another out.
-    capacity = min(num_vertices, rank + 1)
-    if max_support is not None and max_support < rank:
-        rank = capacity = max_support
-    return Limits(num_vertices, rank, capacity, 200 + 20 * rank if max_steps is None else max_steps)
-
-
-def _as_start(code: Code, points: Any, num_bases: int) -> Start:
+def _as_start(code: Code, points: jax.Array, num_bases: int) -> Start:
     checks.check_type(code, "warm_start", Code, "project")
     weights = checks.as_float(code.weights, "warm_start.weights").astype(points.dtype)
-    indices = code.indices if isinstance(code.indices, jax.Array) else np.asarray(code.indices)
+    indices = checks.as_real(code.indices, "warm_start.indices")
     if indices.shape != weights.shape or indices.shape[:-1] != points.shape[:-1]:
         raise ValueError(
             f"warm_start has indices {indices.shape} and weights {weights.shape}, "
             f"which do not match points {points.shape}"
         )
-    if checks.is_readable(indices) and indices.size:
-        lowest, highest = np.min(np.asarray(indices)), np.max(np.asarray(indices))
-        if lowest < 0 or highest >= num_bases:
-            raise ValueError(f"warm_start has indices outside the {num_bases} bases")
-    return _rows.flatten_batch(indices.astype(np.int32), 1)[0], _rows.flatten_batch(weights, 1)[0]
+    checks.check_indices(indices, "warm_start", num_bases, "bases")
+    return indices.astype(np.int32), weights
 
 
-def _project_rows(
-    shared: tuple[jax.Array, jax.Array],
-    rows: tuple[jax.Array, Start],
-    *,
-    limits: Limits,
-    schedule: str,
+def _run_stages(
+    schedule: Schedule, slots: int, hull: Hull, rows: Row, *, limits: Limits, certify: bool
 ) -> Code:
-    bases, radius = shared
-    solver = functools.partial(_solve_rows, limits=limits, schedule=schedule)
-
-    def block(rows: tuple[jax.Array, Start]) -> Code:
-        vertices, points = recenter(bases, rows[0], radius)
-        code, _ = with_implicit_derivative(solver, schedule)(vertices, points, rows[1])
-        return dataclasses.replace(code, weights=radius * code.weights)
-
-    return _rows.in_blocks(block, rows, max(64, _BLOCK_FLOATS // sum(bases.shape)))
-
-
-def _solve_rows(
-    vertices: jax.Array, points: jax.Array, start: Start, *, limits: Limits, schedule: str
-) -> tuple[Code, None]:
-    hull = make_hull(vertices)
-    first = limits._replace(capacity=min(limits.capacity, _FIRST_SLOTS))
-    code = for_each_row(
-        functools.partial(_solve_point, limits=first, final=first == limits),
+    later = [first_stage_again] * (slots < limits.capacity) + [second_stage] * certify
+    first = functools.partial(first_stage, limits=limits, slots=slots)
+    stages = [first, *(functools.partial(stage, limits=limits) for stage in later)]
+    if not certify:
+        last = stages[-1]
+        stages[-1] = lambda *arguments: last(*arguments)[0]
+    (p, d), k = hull.vertices.shape, limits.capacity
+    return for_each_row(
+        stages[0],
         hull,
-        (points, hull.targets(points), start),
+        rows,
         schedule=schedule,
-        footprint=first.capacity**2 + limits.capacity**2 // 32 + 4 * sum(vertices.shape),
-        fuse=hull.gram.right is None,
-        resume=None if first == limits else functools.partial(_resume_point, limits=limits),
-    )
-    return code, None
-
-
-def _solve_point(ops: Ops, hull: Hull, row: Row, *, limits: Limits, final: bool) -> Any:
-    """Solve with few slots. Unless those are all, also say whether the support outgrew them."""
-    point, target, warm = row
-    problem = _problem(hull, target)
-    start = _wolfe.nearest_vertex(ops, problem, limits, whole_lanes(limits.capacity))
-    if warm is not None:
-        start = _warmed(start, *warm, limits)
-    solution = _wolfe.solve(ops, problem, limits, start)
-    code = finish(ops, hull, point, solution, limits.rank)
-    return code if final else (code, solution.status == Status.SUPPORT_LIMIT.value, solution)
-
-
-def _resume_point(ops: Ops, hull: Hull, row: tuple[Row, Solution], *, limits: Limits) -> Code:
-    """Continue with all the slots."""
-    (point, target, _), solution = row
-    problem, slots = _problem(hull, target), whole_lanes(limits.capacity)
-    start = solution._replace(
-        indices=resize(solution.indices, slots),
-        weights=resize(solution.weights, slots),
-        steps=solution.steps - 1,  # the last step found no room, and is taken again
-    )
-    outgrown = solution.status == Status.SUPPORT_LIMIT.value
-    return finish(
-        ops, hull, point, _wolfe.solve(ops, problem, limits, start, outgrown), limits.rank
+        footprint=min(slots, k) ** 2 + 4 * (p + d + k),
+        resume=tuple(stages[1:]),
+        resume_footprint=4 * k * (k + d) + p * d,
     )
 
 
-def _problem(hull: Hull, target: jax.Array) -> Problem:
-    return Problem(hull.gram, target, 2 * target - hull.sq_lengths)
+def finish(ops: Ops, hull: Hull, point: jax.Array, solution, slots: int) -> Code:
+    from asx_jax.projection._point import _as_code, measure
 
-
-def _warmed(cold: Solution, indices: jax.Array, weights: jax.Array, limits: Limits) -> Solution:
-    """As much of a warm start as fits, made feasible; or `cold`, if none of it is usable."""
-    slots = lax.iota(jnp.int32, len(cold.indices))
-    indices = jnp.clip(resize(indices, len(slots)), 0, limits.num_vertices - 1)
-    weights = resize(weights, len(slots))
-    weights = jnp.where((weights > 0) & (slots < min(limits.rank, limits.capacity)), weights, 0)
-    total = weights.sum()
-    usable = (total > 0) & jnp.isfinite(total)
-    return cold._replace(
-        indices=jnp.where(usable, indices, cold.indices),
-        weights=jnp.where(usable, weights / jnp.where(usable, total, 1), cold.weights),
-        size=jnp.where(usable & (weights > 0), slots + 1, 1).max(),
+    weights, sq_distance, _ = measure(ops, hull.vertices, point, *solution[:3])
+    solution = solution._replace(weights=weights, gap=solution.gap * hull.scale * hull.scale)
+    code = _as_code(solution, sq_distance, Limits(0, 0, slots, 0, 0))
+    invalid = ~jnp.isfinite(solution.gap)
+    return dataclasses.replace(
+        code,
+        sq_distance=jnp.where(invalid, jnp.inf, code.sq_distance),
+        status=jnp.where(invalid, Status.INVALID.value, code.status),
     )
-
-
-def finish(ops: Ops, hull: Hull, point: jax.Array, solution: Solution, slots: int) -> Code:
-    """The code of a solution, with its distance measured in the points' own space."""
-    weights = _summing_to_one(ops, solution.weights)
-    residual = point - ops.mix(hull.vertices, solution.indices, weights, solution.size)
-    sq_distance = ops.sq_length(residual)
-    gap = jnp.maximum(solution.gap, 0) * hull.scale * hull.scale
-    valid = jnp.isfinite(sq_distance) & jnp.isfinite(gap)
-    first = lax.iota(jnp.int32, len(weights)) == 0
-    return Code(
-        indices=resize(solution.indices, slots),
-        weights=resize(jnp.where(valid, weights, first.astype(weights.dtype)), slots),
-        sq_distance=jnp.where(valid, sq_distance, jnp.inf),
-        gap=jnp.where(valid, gap, jnp.inf),
-        status=jnp.where(valid, solution.status, Status.INVALID.value),
-    )
-
-
-def _summing_to_one(ops: Ops, weights: jax.Array) -> jax.Array:
-    """Round weights to a grid on which they add without error, and make the sum exactly 1.
-
-    A sum that is off by 1e-7 would move the projection by 1e-4 for bases 1e3 from the origin.
-    """
-    grid = 2 / jnp.finfo(weights.dtype).eps
-    counts = lax.round(weights * grid, lax.RoundingMethod.TO_NEAREST_EVEN)
-    others = lax.iota(jnp.int32, len(weights)) != ops.argmax(weights)
-    return jnp.where(others, counts, grid - dot(counts, others.astype(counts.dtype))) / grid
-
-
-def whole_lanes(slots: int) -> int:
-    return slots + -slots % 8
-
-
-def resize(vector: jax.Array, size: int) -> jax.Array:
-    """`vector`, cut or padded with zeros."""
-    return jnp.pad(vector[:size], (0, max(size - len(vector), 0)))

@@ -2,17 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from asx_jax._rows import in_blocks
+from asx_jax._runtime import in_blocks
 from asx_jax.projection import _kernel
 from asx_jax.projection._ops import Batched, Ops, Sequential
 
-SCHEDULES = ("auto", "sequential", "batched")
+Schedule = Literal["auto", "sequential", "batched"]
+SCHEDULES = get_args(Schedule)
 
 _LARGEST_BLOCK = 8192
 _BLOCK_FLOATS = 2**25  # the working memory of one batched block
@@ -23,7 +24,7 @@ PointFunction = Callable[[Ops, Any, Any], Any]
 
 
 def by_schedule(
-    schedule: str, sequential: Callable[..., Any], batched: Callable[..., Any], *arguments: Any
+    schedule: Schedule, sequential: Callable[..., Any], batched: Callable[..., Any], *arguments: Any
 ) -> Any:
     """Call the function that `schedule` names. For "auto", compiling makes the choice."""
     if schedule == "auto":
@@ -31,15 +32,28 @@ def by_schedule(
     return (sequential if schedule == "sequential" else batched)(*arguments)
 
 
+def with_first_slots(schedule: Schedule, f: Callable[..., Any], *arguments: Any) -> Any:
+    """`f(schedule, slots, *arguments)`, where `slots` is how many the first try at a row may use.
+
+    Spare slots cost a CPU little, and a second loop costs it time to compile. In lockstep every
+    slot is memory traffic.
+    """
+    sequential, batched = (
+        functools.partial(f, "sequential", 64),
+        functools.partial(f, "batched", 16),
+    )
+    return by_schedule(schedule, sequential, batched, *arguments)
+
+
 def for_each_row(
     f: PointFunction,
     shared: Any,
     rows: Any,
     *,
-    schedule: str,
+    schedule: Schedule,
     footprint: int,
-    fuse: bool = True,
-    resume: PointFunction | None = None,
+    resume: PointFunction | tuple[PointFunction, ...] = (),
+    resume_footprint: int = 1,
 ) -> Any:
     """Stack `f(ops, shared, row)` over the leading axis of `rows`. It has no derivative.
 
@@ -49,27 +63,27 @@ def for_each_row(
         rows: A pytree of arrays of shape (n, ...).
         schedule: One of `SCHEDULES`.
         footprint: About how many floats `f` holds at once.
-        fuse: Whether `f` is light enough to become one CPU kernel.
         resume: A costly second stage that few rows need. With it, `f` returns `(result,
             unfinished, progress)`, and `resume(ops, shared, (row, progress))` the final result.
+            Of several such stages, each but the last returns what `f` does.
+        resume_footprint: About how many floats `resume` holds at once.
     """
-    sequential = functools.partial(_one_by_one, f, resume, fuse)
-    batched = functools.partial(_in_lockstep, f, resume, footprint)
+    stages = resume if isinstance(resume, tuple) else (resume,)
+    sequential = functools.partial(_one_by_one, f, stages)
+    batched = functools.partial(_in_lockstep, f, stages, footprint, resume_footprint)
     run = functools.partial(by_schedule, schedule, sequential, batched)
     one_group = jax.tree.map(lambda leaf: leaf[None], (shared, rows))
     return jax.tree.map(lambda leaf: leaf[0], _absorbing_vmap(run)(*one_group))
 
 
-def _one_by_one(
-    f: PointFunction, resume: PointFunction | None, fuse: bool, shared: Any, rows: Any
-) -> Any:
+def _one_by_one(f: PointFunction, stages: tuple[PointFunction, ...], shared: Any, rows: Any) -> Any:
     def one(shared: Any, row: Any) -> Any:
-        if resume is None:
-            return f(Sequential, shared, row)
-        result, unfinished, progress = f(Sequential, shared, row)
-        return lax.cond(
-            unfinished, lambda _: resume(Sequential, shared, (row, progress)), lambda x: x, result
-        )
+        outcome = f(Sequential, shared, row)
+        for stage in stages:
+            kept = outcome[0] if stage is stages[-1] else outcome
+            resumed = functools.partial(stage, Sequential, shared, (row, outcome[2]))
+            outcome = lax.cond(outcome[1], resumed, lambda kept=kept: kept)
+        return outcome
 
     def group(inputs: tuple[Any, Any]) -> Any:
         return lax.map(functools.partial(one, inputs[0]), inputs[1])
@@ -77,26 +91,31 @@ def _one_by_one(
     def groups(inputs: tuple[Any, Any]) -> Any:
         return lax.map(group, inputs)
 
-    wrap = _kernel.as_one_kernel if fuse and 0 not in _leading_shape(rows) else lambda g: g
+    wrap = _kernel.as_one_kernel if 0 not in _leading_shape(rows) else lambda g: g
     if _leading_shape(rows)[0] == 1:
         return _without_group_axis(wrap(group), (shared, rows))
     return wrap(groups)((shared, rows))
 
 
 def _in_lockstep(
-    f: PointFunction, resume: PointFunction | None, footprint: int, shared: Any, rows: Any
+    f: PointFunction,
+    stages: tuple[PointFunction, ...],
+    footprint: int,
+    resume_footprint: int,
+    shared: Any,
+    rows: Any,
 ) -> Any:
     size = max(1, min(_LARGEST_BLOCK, _BLOCK_FLOATS // footprint))
     num_groups, num_rows = _leading_shape(rows)
 
     def block(shared: Any, rows: Any) -> Any:
-        first = jax.vmap(functools.partial(f, Batched, shared))(rows)
-        if resume is None:
-            return first
-        results, unfinished, progress = first
-        second = jax.vmap(functools.partial(resume, Batched, shared))
-        few = max(min(_TILE, len(unfinished)), len(unfinished) // _RESUMED_ONE_IN)
-        return _where_needed(second, (rows, progress), unfinished, results, few)
+        outcome = jax.vmap(functools.partial(f, Batched, shared))(rows)
+        for stage in stages:
+            n, kept = len(outcome[1]), outcome[0] if stage is stages[-1] else outcome
+            few = min(n, max(_TILE, n // _RESUMED_ONE_IN), _BLOCK_FLOATS // resume_footprint or 1)
+            resumed = jax.vmap(functools.partial(stage, Batched, shared))
+            outcome = _where_needed(resumed, (rows, outcome[2]), outcome[1], kept, few)
+        return outcome
 
     def group(inputs: tuple[Any, Any]) -> Any:
         return in_blocks(functools.partial(block, inputs[0]), inputs[1], size)
@@ -111,15 +130,15 @@ def _where_needed(
 ) -> Any:
     """`results` (n, ...), replaced where `needed` (n,) by `f` of those rows, `size` at a time.
 
-    The last lot is padded with a row that is not needed, if there is one, so that `f` can skip it.
+    The last block is padded with a row that is not needed, if there is one, which `f` may skip.
     """
     if size == 0:
         return results
     so_far = jnp.cumsum(needed, dtype=jnp.int32)
     padding = lax.argmin(needed.astype(jnp.int32), 0, jnp.int32)
 
-    def fill(lot: jax.Array, results: Any) -> Any:
-        ranks = lot * size + jnp.arange(size, dtype=jnp.int32)
+    def fill(block: jax.Array, results: Any) -> Any:
+        ranks = block * size + jnp.arange(size, dtype=jnp.int32)
         places = jnp.searchsorted(so_far, ranks, "right")
         sources = jnp.where(places < len(needed), places, padding)
         found = f(jax.tree.map(lambda leaf: leaf.at[sources].get(mode="clip"), rows))

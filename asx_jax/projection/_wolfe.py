@@ -1,4 +1,4 @@
-"""Wolfe's minimum-norm-point method, for one point: enter a vertex, solve, drop.
+"""The first stage: Wolfe's minimum-norm-point method for one point, on inner products.
 
 It minimises `w @ gram @ w - 2 * target @ w` over weights that are not negative and sum to 1.
 
@@ -6,21 +6,23 @@ The support sits in the first `size` slots. The first `settled` of those are opt
 themselves, and the rest are pending. The rows of `factor` are changes of the settled weights that
 sum to zero and are orthonormal under the Gram matrix. With them, one line search makes a pending
 vertex optimal together with the settled ones, so no step factorises a matrix.
+
+Inner products square the condition number, so `is_certain` says when the answer can be believed.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from asx_jax._linalg import dot
-from asx_jax.projection._code import Status
+from asx_jax.projection._code import WEIGHT_TOLERANCE, Status
 from asx_jax.projection._hull import Gram
 from asx_jax.projection._ops import Ops
 
-_MOST_REBUILDS = 8
+_BARRED = -1e30  # the inner product of a vertex that may not be used
 
 
 class Problem(NamedTuple):
@@ -42,12 +44,14 @@ class Limits(NamedTuple):
 
     Attributes:
         num_vertices: How many vertices are not padding.
-        rank: The most that can be affinely independent.
-        capacity: The most that the support may hold.
+        width: The dimension of the points.
+        rank: The most vertices that an answer can have.
+        capacity: The most that the support may hold on the way.
         max_steps: The most Frank-Wolfe steps.
     """
 
     num_vertices: int
+    width: int
     rank: int
     capacity: int
     max_steps: int
@@ -64,18 +68,49 @@ class Solution(NamedTuple):
     status: jax.Array
 
 
+class Evidence(NamedTuple):
+    """What the last step saw.
+
+    Attributes:
+        scores: Shape (p,): each vertex's inner product with the residual, less the support's.
+        factor: Shape (slots, slots): orthonormal directions within the support.
+    """
+
+    scores: jax.Array
+    factor: jax.Array
+
+
 class _State(NamedTuple):
     indices: jax.Array
     weights: jax.Array
     size: jax.Array
-    gap: jax.Array
     steps: jax.Array
-    status: jax.Array
-    factor: jax.Array
     settled: jax.Array
-    newest: jax.Array  # the vertex that entered last
-    rebuilds: jax.Array
+    factor: jax.Array
+    scores: jax.Array
+    goal: jax.Array  # where the last move was going
+    blocked: jax.Array  # whether a weight would have reached zero on the way
+    newest: jax.Array  # the vertex that was last chosen to enter
     running: jax.Array
+
+
+def make_problem(gram: Gram, target: jax.Array, sq_lengths: jax.Array, mask: jax.Array) -> Problem:
+    """The problem in which only the vertices of `mask` (p,) may be used."""
+    target = jnp.where(mask, target, _BARRED)
+    return Problem(gram, target, 2 * target - sq_lengths)
+
+
+def make_limits(
+    num_vertices: int, width: int, max_support: int | None = None, max_steps: int | None = None
+) -> Limits:
+    """The bounds on a solve over `num_vertices` vertices in `width` dimensions."""
+    rank = min(num_vertices, width + 1)
+    # One slot beyond the rank lets a vertex enter a full support, and push another out.
+    capacity = min(num_vertices, rank + 1)
+    if max_support is not None and max_support < rank:
+        rank = capacity = max_support
+    steps = 200 + 30 * rank if max_steps is None else max_steps
+    return Limits(num_vertices, width, rank, capacity, steps)
 
 
 def nearest_vertex(ops: Ops, problem: Problem, limits: Limits, slots: int) -> Solution:
@@ -89,132 +124,167 @@ def nearest_vertex(ops: Ops, problem: Problem, limits: Limits, slots: int) -> So
 def solve(
     ops: Ops, problem: Problem, limits: Limits, start: Solution, needed: jax.Array | bool = True
 ) -> Solution:
-    """Continue from any feasible `start` to the optimum, or to a limit."""
+    return iterate(ops, problem, limits, start, needed)[0]
+
+
+def iterate(
+    ops: Ops, problem: Problem, limits: Limits, start: Solution, needed: jax.Array | bool = True
+) -> tuple[Solution, Evidence]:
+    """Continue from any feasible `start` until the gap is lost in rounding, or to a limit."""
     # A lower bound on the largest squared distance to a vertex. Rounding errors grow with it.
-    extent = jnp.maximum(ops.max(jnp.abs(problem.closeness)), 0.25)
-    tolerance = extent * (1e-5 if extent.dtype == jnp.float32 else 1e-11)
-    move = functools.partial(_move, ops, problem, limits)
-    enter = functools.partial(_enter, ops, problem, limits, tolerance)
+    extent = ops.max(jnp.where(problem.target > _BARRED, jnp.abs(problem.closeness), 0))
+    tolerance = jnp.maximum(extent, 0.25) * (5e-7 if extent.dtype == jnp.float32 else 5e-13)
+    # More steps than this only chase noise.
+    patience = jnp.minimum(start.steps + 32 + 8 * limits.capacity, limits.max_steps)
+
+    def move(state: _State) -> _State:
+        state = _move(ops, problem, limits, state)
+        return ops.advance(lambda s: s.blocked, functools.partial(_drop, ops), state)
+
+    def enter(state: _State) -> _State:
+        return _enter(ops, problem, limits, tolerance, patience, state)
 
     def step(state: _State) -> _State:
         state = ops.advance(lambda s: s.settled < s.size, move, state)
-        return ops.advance(lambda s: s.running & (s.settled == s.size), enter, state)
+        return ops.once_advanced(state.settled == state.size, enter, state)
 
     zero, slots = jnp.zeros_like(start.size), len(start.weights)
     factor = jnp.zeros_like(start.weights, shape=(slots, slots))
-    state = _State(*start, factor, zero + 1, start.indices[0], zero, (zero == 0) & needed)
-    return Solution(*lax.while_loop(lambda s: s.running, step, state)[: len(start)])
+    scores, running = jnp.zeros_like(problem.target), (zero == 0) & needed
+    state = _State(
+        *start[:3],
+        start.steps,
+        zero + 1,
+        factor,
+        scores,
+        start.weights,
+        zero > 0,
+        zero - 1,
+        running,
+    )
+    end = lax.while_loop(lambda s: s.running, step, state)
+
+    level = ops.sum(end.weights * ops.take(end.scores, end.indices))
+    gap = 2 * (ops.max(jnp.maximum(end.scores, 0)) - level)
+    status = jnp.where(
+        end.size == limits.capacity, Status.SUPPORT_LIMIT.value, Status.STALLED.value
+    )
+    status = jnp.where(end.steps > limits.max_steps, Status.STEP_LIMIT.value, status)
+    status = jnp.where(gap <= 20 * tolerance, Status.OPTIMAL.value, status).astype(jnp.int32)
+    solution = Solution(end.indices, end.weights, end.size, gap, end.steps, status)
+    return solution, Evidence(end.scores - level, end.factor)
+
+
+def score_error(width: int, length: jax.Array) -> jax.Array:
+    """How far rounding moves a score, for a point at `length` from the centre, in hull units."""
+    return jnp.finfo(length.dtype).eps * (0.5 + math.sqrt(width) / 16) * (1 + length)
+
+
+def is_certain(
+    ops: Ops, solution: Solution, evidence: Evidence, width: int, length: jax.Array
+) -> jax.Array:
+    """Whether errors in the scores can neither have changed the support nor moved a weight far.
+
+    The scores of the support would be level, so what they are off by is measured, and added to the
+    rounding of the inner products. The inverse Gram matrix of the support carries that to the
+    weights. Every other vertex must lie clearly below the level.
+    """
+    used = lax.iota(jnp.int32, len(solution.indices)) < solution.size
+    uneven = ops.max(jnp.where(used, jnp.abs(ops.take(evidence.scores, solution.indices)), 0))
+    error = uneven + score_error(width, length)
+    inverse = ops.sum_rows(jnp.square, solution.size, evidence.factor)  # its diagonal
+    largest = ops.max(inverse)
+    steady = error * jnp.sqrt(largest * ops.sum(inverse)) <= WEIGHT_TOLERANCE[error.dtype]
+    rivals = ops.sum((evidence.scores >= -error * (2 + jnp.sqrt(largest) / 2)).astype(jnp.int32))
+    return steady & (rivals == solution.size)
 
 
 def _enter(
-    ops: Ops, problem: Problem, limits: Limits, tolerance: jax.Array, state: _State
+    ops: Ops,
+    problem: Problem,
+    limits: Limits,
+    tolerance: jax.Array,
+    patience: jax.Array,
+    state: _State,
 ) -> _State:
     """The Frank-Wolfe step: the vertex most aligned with the residual joins, or the solve ends."""
     scores = problem.target - problem.gram.mix(ops, state.indices, state.weights, state.size)
-    level = dot(state.weights, ops.take(scores, state.indices))
-    best = jnp.minimum(ops.argmax(scores - level), limits.num_vertices - 1)
-    gap = 2 * (ops.at(scores, best) - level)
-
-    # Aim well inside the tolerance, unless the steps have gone on so long that they chase noise.
-    patient = state.steps < 8 + 4 * limits.capacity
-    improvable = gap > jnp.where(patient, tolerance / 10, tolerance)
+    scores -= ops.at(scores, state.indices[0])
+    best = jnp.minimum(ops.argmax(scores), limits.num_vertices - 1)
     # Only rounding can favour a vertex of the support, or the one that entered and left at once.
-    # Making the support pending again rebuilds the factor and refines the weights.
     slots = lax.iota(jnp.int32, len(state.indices))
     drifted = ops.any((state.indices == best) & (slots < state.size)) | (best == state.newest)
-    has_steps, has_room = state.steps < limits.max_steps, state.size < limits.capacity
-    enters = improvable & has_steps & ~drifted & has_room
-    rebuilds = (gap > tolerance) & has_steps & drifted & (state.rebuilds < _MOST_REBUILDS)
-
-    status = jnp.where(has_steps, Status.STALLED.value, Status.STEP_LIMIT.value)
-    status = jnp.where(gap <= tolerance, Status.OPTIMAL.value, status)
-    outgrown = improvable & has_steps & ~drifted & ~has_room
+    allowed = (state.steps < patience) & (state.size < limits.capacity)
+    enters = (ops.at(scores, best) > tolerance) & allowed & ~drifted
     return state._replace(
         indices=jnp.where(enters & (slots == state.size), best, state.indices),
         size=state.size + enters.astype(jnp.int32),
-        gap=gap,
         steps=state.steps + 1,
-        status=jnp.where(outgrown, Status.SUPPORT_LIMIT.value, status).astype(jnp.int32),
-        settled=jnp.where(rebuilds, 1, state.settled),
-        newest=jnp.where(enters, best, state.indices[0]),
-        rebuilds=state.rebuilds + rebuilds.astype(jnp.int32),
-        running=enters | rebuilds,
+        scores=scores,
+        newest=best,
+        running=enters,
     )
-
-
-def conjugate_direction(
-    ops: Ops, factor: jax.Array, products: jax.Array, slot: jax.Array, anchor: jax.Array | int
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """How to give `slot` weight and keep the earlier slots optimal among themselves.
-
-    Args:
-        ops: The schedule's operations.
-        factor: Shape (slots, slots): orthonormal directions in the rows before `slot`.
-        products: Shape (slots,): each slot's inner product with the edge from `anchor` to `slot`.
-        slot: The slot that gains weight.
-        anchor: Any one of the earlier slots.
-
-    Returns:
-        The direction (slots,), the curvature along it, and whether that is lost in rounding, as
-        when the vertex lies in the affine hull of the earlier ones.
-    """
-    slots = lax.iota(jnp.int32, len(products))
-    edge = (slots == slot).astype(products.dtype) - (slots == anchor).astype(products.dtype)
-    direction = edge - ops.sandwich(factor, products, slot)
-    curvature = dot(direction, products)
-    return direction, curvature, curvature <= jnp.finfo(edge.dtype).eps * dot(direction, direction)
 
 
 def _move(ops: Ops, problem: Problem, limits: Limits, state: _State) -> _State:
     """The active-set step: settle the first pending vertex, unless a weight reaches zero first."""
-    slot, anchor = state.settled, state.indices[0]
-    vertex = ops.at(state.indices, slot)
-    products = ops.take(problem.gram.edge(ops, vertex, anchor), state.indices)
-    direction, curvature, flat = conjugate_direction(ops, state.factor, products, slot, 0)
-    flat |= slot >= limits.rank
+    slot, slots = state.settled, lax.iota(jnp.int32, len(state.indices))
+    products = problem.gram.edge(ops, state.indices, slot, state.size)
+    eps = jnp.finfo(products.dtype).eps
+    # The way to give `slot` weight that keeps the earlier slots optimal among themselves.
+    edge = (slots == slot).astype(products.dtype) - (slots == 0).astype(products.dtype)
+    direction = edge - ops.sandwich(state.factor, products, slot)
+    curvature = ops.sum(direction * products)
+    flat = (curvature <= eps * ops.sum(direction * direction)) | (slot >= limits.rank)
     curvature = jnp.where(flat, 1, curvature)
-    slope = ops.at(problem.target, vertex) - ops.at(problem.target, anchor)
-    slope -= dot(products, state.weights)
+    slope = ops.at(problem.target, ops.at(state.indices, slot))
+    slope -= ops.at(problem.target, state.indices[0]) + ops.sum(products * state.weights)
     # Along a flat direction, go downhill until blocked: a step of 2 always leaves the simplex.
     length = jnp.where(flat, jnp.where(slope > 0, 2, -2), jnp.clip(slope / curvature, -2, 2))
     goal = state.weights + length * direction
-    blocked = (goal <= jnp.finfo(goal.dtype).eps) & (lax.iota(jnp.int32, len(goal)) <= slot)
+    blocked = ops.any((goal <= eps) & (slots <= slot))
+    return state._replace(
+        weights=jnp.where(blocked, state.weights, goal),
+        factor=ops.put(state.factor, slot, direction * lax.rsqrt(curvature)),
+        settled=jnp.where(blocked, slot, slot + 1),
+        goal=goal,
+        blocked=blocked,
+    )
 
-    def settle(state: _State) -> _State:
-        factor = ops.put(state.factor, slot, direction * lax.rsqrt(curvature))
-        return state._replace(weights=goal, factor=factor, settled=slot + 1)
 
-    return ops.either(ops.any(blocked), functools.partial(_drop, ops, goal, blocked), settle, state)
+def _drop(ops: Ops, state: _State) -> _State:
+    """The ratio test: move towards the goal until a weight is zero, and drop that vertex."""
+    slots = lax.iota(jnp.int32, len(state.indices))
+    blocking = (state.goal <= jnp.finfo(state.goal.dtype).eps) & (slots <= state.settled)
+    leaving, weights = first_to_vanish(ops, state.weights, state.goal, blocking)
 
+    def close_up(vector: jax.Array) -> jax.Array:
+        shifted = lax.pad(vector, jnp.zeros((), vector.dtype), [(-1, 1, 0)])
+        return jnp.where(slots < leaving, vector, shifted)
 
-def _drop(ops: Ops, goal: jax.Array, blocked: jax.Array, state: _State) -> _State:
-    """The ratio test: move towards `goal` until a weight is zero, and drop that vertex."""
-    fall = state.weights - goal
-    reach = jnp.where(fall > state.weights, state.weights / jnp.where(fall > 0, fall, 1), 1)
-    leaving = lax.argmin(jnp.where(blocked, reach, 2), 0, jnp.int32)
-    weights = jnp.maximum(state.weights - ops.at(reach, leaving) * fall, 0)
-
-    def close_up(array: jax.Array) -> jax.Array:
-        shifted = jnp.concatenate([array[..., 1:], jnp.zeros_like(array[..., :1])], axis=-1)
-        slots = lax.broadcasted_iota(jnp.int32, array.shape, array.ndim - 1)
-        return jnp.where(slots < leaving, array, shifted)
-
-    settled = jnp.maximum(state.settled - (leaving < state.settled).astype(jnp.int32), 1)
+    # Reflect the factor's rows until only the last touches the slot that leaves, and forget it.
+    last = jnp.maximum(state.settled - (leaving < state.settled).astype(jnp.int32), 1)
+    column = jnp.where(slots < state.settled, ops.column(state.factor, leaving), 0)
+    pivot, length = ops.at(column, last), jnp.sqrt(ops.sum(column * column))
+    mirror = column + jnp.where(slots == last, jnp.where(pivot < 0, -length, length), 0)
+    size = length * (length + jnp.abs(pivot))
+    overlap = ops.combine(state.factor, mirror, state.settled) / jnp.where(size > 0, size, 1)
+    factor = ops.map_rows(lambda row, m: close_up(row - m * overlap), last, state.factor, mirror)
     return state._replace(
         indices=close_up(state.indices),
         weights=close_up(weights),
         size=state.size - 1,
-        factor=close_up(_eliminate(ops, state.factor, leaving, settled)),
-        settled=settled,
+        settled=last,
+        factor=factor,
+        blocked=jnp.zeros_like(state.blocked),
     )
 
 
-def _eliminate(ops: Ops, factor: jax.Array, slot: jax.Array, row: jax.Array) -> jax.Array:
-    """Reflect the factor's rows until only the last, `row`, touches `slot`; then clear that row."""
-    rows = lax.iota(jnp.int32, len(factor))
-    column = ops.column(factor, slot)
-    pivot, length = ops.at(column, row), jnp.sqrt(dot(column, column))
-    mirror = column + jnp.where(rows == row, jnp.where(pivot < 0, -length, length), 0)
-    size = length * (length + jnp.abs(pivot))
-    overlap = ops.combine(factor, mirror, row + 1) / jnp.where(size > 0, size, 1)
-    return jnp.where((rows < row)[:, None], factor - mirror[:, None] * overlap[None], 0)
+def first_to_vanish(
+    ops: Ops, weights: jax.Array, goal: jax.Array, blocking: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Which of the `blocking` weights first reaches zero on the way to `goal`, and all then."""
+    fall = weights - goal
+    reach = jnp.where(fall > weights, weights / jnp.where(fall > 0, fall, 1), 1)
+    leaving = lax.argmin(jnp.where(blocking, reach, 2), 0, jnp.int32)
+    return leaving, jnp.maximum(weights - ops.at(reach, leaving) * fall, 0)

@@ -49,7 +49,8 @@ def test_hard_inputs_are_solved_exactly(schedule, p, d, dtype, seeds):
                 assert code.weights.dtype == dtype
                 assert (code.status == asx.Status.OPTIMAL).all(), name
                 assert (code.weights >= 0).all(), name
-                assert (code.weights.sum(axis=1, dtype=np.float64) == 1).all(), name
+                excess = np.abs(code.weights.sum(axis=1, dtype=np.float64) - 1).max()
+                assert excess <= (0 if name.endswith("+ 1000") else np.finfo(dtype).eps), name
                 limit = 2e-5 if dtype == np.float32 else 1e-10
                 assert relative_gap(bases, points, code).max() < limit, name
 

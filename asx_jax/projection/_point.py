@@ -1,0 +1,229 @@
+"""One point's way through the two stages, onto a whole hull or onto one simplex."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from asx_jax._runtime import resize
+from asx_jax.projection import _stable, _wolfe
+from asx_jax.projection._code import POINT_TOLERANCE, Code, Status
+from asx_jax.projection._hull import Gram, Hull, whole_lanes
+from asx_jax.projection._ops import Index, Ops
+from asx_jax.projection._wolfe import Limits, Solution
+
+Start = tuple[jax.Array, jax.Array] | None  # indices and weights
+Row = tuple[jax.Array, jax.Array, Start]  # a point, its inner products, and where to start
+Progress = tuple[Code, jax.Array]  # an answer, and the steps that it took
+
+
+def first_stage(
+    ops: Ops, hull: Hull, row: Row, *, limits: Limits, slots: int, steps: Index = 0
+) -> tuple[Code, jax.Array, Progress]:
+    """Solve on inner products with at most `slots` vertices, and say whether more is needed."""
+    point, target, warm = row
+    few = limits._replace(capacity=min(limits.capacity, slots))
+    problem = _wolfe.make_problem(hull.gram, target, hull.sq_lengths, hull.distinct)
+    start = _wolfe.nearest_vertex(ops, problem, few, whole_lanes(few.capacity))
+    if warm is not None:
+        start = _warmed(ops, start, *warm, few)
+    solution, evidence = _wolfe.iterate(
+        ops, problem, few, start._replace(steps=start.steps + steps)
+    )
+    weights, sq_distance, reached = measure(ops, hull.vertices, point, *solution[:3])
+
+    length = _stable.length(ops, hull.normalised(point[None])[0])
+    certain = _wolfe.is_certain(ops, solution, evidence, limits.width, length)
+    # Of more vertices than this the weights need not be unique: any that reach the point will do.
+    certain |= reached & ((limits.num_vertices > limits.width + 1) | (solution.size == 1))
+    limited = solution.status == Status.STEP_LIMIT.value
+    if few.capacity == limits.rank < min(limits.num_vertices, limits.width + 1):
+        limited |= solution.status == Status.SUPPORT_LIMIT.value
+    gap = solution.gap + jnp.where(limited, 4 * _wolfe.score_error(limits.width, length), 0)
+    solution = solution._replace(weights=weights, gap=gap * hull.scale * hull.scale)
+    code = _as_code(solution, sq_distance, limits)
+    done = (certain & (code.status == Status.OPTIMAL.value)) | limited
+    return (
+        code,
+        ~done & jnp.isfinite(sq_distance + solution.weights[0] + gap),
+        (code, solution.steps - 1),
+    )
+
+
+def first_stage_again(
+    ops: Ops, hull: Hull, resumed: tuple[Row, Progress], *, limits: Limits
+) -> tuple[Code, jax.Array, Progress]:
+    """Continue on inner products, with all the slots."""
+    (point, target, _), (code, steps) = resumed
+    row = point, target, (code.indices, code.weights)
+    return first_stage(ops, hull, row, limits=limits, slots=limits.capacity, steps=steps)
+
+
+def second_stage(ops: Ops, hull: Hull, resumed: tuple[Row, Progress], *, limits: Limits) -> Code:
+    """Continue in the points' own space."""
+    (point, _, _), (code, steps) = resumed
+    slots = whole_lanes(limits.capacity)
+    indices, weights = resize(code.indices, (slots,)), resize(code.weights, (slots,))
+    size = ops.max(jnp.where(weights > 0, lax.iota(jnp.int32, slots) + 1, 1))
+    start = Solution(indices, weights, size, code.gap, steps, code.status)
+    needed = jnp.isfinite(ops.max(jnp.abs(point)))
+    return _stable_code(ops, hull.vertices, hull.distinct, point, limits, start, needed)
+
+
+class Estimate(NamedTuple):
+    """The first stage's answer for one simplex, in the units of its inner products.
+
+    Attributes:
+        weights: Shape (k,): of each slot.
+        excess: The squared distance, less the point's squared length.
+        gap: The Frank-Wolfe gap of `excess`.
+        status: A `Status`, in which `OPTIMAL` only says that the gap is lost in rounding.
+        certain: Whether the weights are certified.
+    """
+
+    weights: jax.Array
+    excess: jax.Array
+    gap: jax.Array
+    status: jax.Array
+    certain: jax.Array
+
+
+def estimate_simplex(
+    ops: Ops,
+    gram: jax.Array,
+    target: jax.Array,
+    width: int,
+    needed: jax.Array | bool = True,
+    *,
+    mask: jax.Array | bool = True,
+    length: jax.Array | float = 1.0,
+) -> Estimate:
+    """The first stage for one simplex, inside `for_each_row`. What is not read is not computed.
+
+    Args:
+        ops: The schedule's operations.
+        gram: Shape (k, k): the inner products of vertices inside the unit ball.
+        target: Shape (k,): theirs with the point.
+        width: The dimension of the points.
+        needed: If false, no step is taken.
+        mask: Shape (k,): the slots that are not spare.
+        length: The length of the point, which only `certain` depends on.
+    """
+    k = len(target)
+    sq_lengths = ops.sum(jnp.where(jnp.eye(k, dtype=bool), gram, 0))
+    problem = _wolfe.make_problem(Gram(gram), target, sq_lengths, jnp.asarray(mask))
+    limits = _wolfe.make_limits(k, width)
+    start = _wolfe.nearest_vertex(ops, problem, limits, k)
+    solution, evidence = _wolfe.iterate(ops, problem, limits, start, needed)
+    weights = _by_slot(ops, solution.indices, solution.weights, k)
+    excess = ops.sum(weights * (ops.matmul(weights, gram) - 2 * target))
+    certain = _wolfe.is_certain(ops, solution, evidence, width, jnp.asarray(length, gram.dtype))
+    return Estimate(weights, excess, solution.gap, solution.status, certain)
+
+
+def solve_simplex(
+    ops: Ops,
+    vertices: jax.Array,
+    mask: jax.Array,
+    point: jax.Array,
+    needed: jax.Array | bool = True,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The second stage for one simplex, inside `for_each_row`.
+
+    Args:
+        ops: The schedule's operations.
+        vertices: Shape (k, d), finite, in the point's own units.
+        mask: Shape (k,): the slots that are not spare. With none, the status is `INVALID`.
+        point: Shape (d,).
+        needed: If false, no step is taken.
+
+    Returns:
+        The weights (k,) of each slot, the squared distance, and a `Status`.
+    """
+    k, limits = len(mask), _wolfe.make_limits(*vertices.shape)
+    nearest = ops.argmax(jnp.where(mask, -ops.max(jnp.abs(vertices - point[None])), -jnp.inf))
+    zero, gap = jnp.zeros_like(nearest), jnp.zeros_like(nearest, point.dtype)
+    weights = gap + (lax.iota(jnp.int32, k) == 0).astype(point.dtype)
+    start = Solution(jnp.full(k, nearest), weights, zero + 1, gap, zero, zero)
+    point = jnp.where(ops.any(mask), point, jnp.nan)
+    needed &= jnp.isfinite(ops.max(jnp.abs(point)))
+    code = _stable_code(ops, vertices, mask, point, limits, start, needed)
+    return _by_slot(ops, code.indices, code.weights, k), code.sq_distance, code.status
+
+
+def measure(
+    ops: Ops,
+    vertices: jax.Array,
+    point: jax.Array,
+    indices: jax.Array,
+    weights: jax.Array,
+    count: Index,
+    far: jax.Array | bool = False,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Round the `weights` (k,) of `vertices[indices]`, and measure them in the points' own space.
+
+    They are rounded to a grid on which they add without error, and made to sum to exactly 1: a sum
+    that is off by 1e-7 would move the projection by 1e-4 for bases 1e3 from the origin. The grid
+    would move it as much for a vertex that is `far` (k,), so such a weight is left as it is.
+
+    Returns:
+        The weights, the squared distance, and whether in every column the residual is negligible
+        beside the point's distances to those vertices.
+    """
+    grid = 2 / jnp.finfo(weights.dtype).eps
+    rounded = lax.round(weights * grid, lax.RoundingMethod.TO_NEAREST_EVEN)
+    counts = jnp.where(far, weights * grid, jnp.where(rounded > 4, rounded, 0))  # the rest is noise
+    others = lax.iota(jnp.int32, len(weights)) != ops.argmax(weights)
+    weights = jnp.where(others, counts, grid - ops.sum(jnp.where(others, counts, 0))) / grid
+    residual, spread = _stable.find_residual(ops, vertices, point, indices, weights, count)
+    reached = ~ops.any(~(jnp.abs(residual) <= POINT_TOLERANCE[point.dtype] * spread))
+    return weights, ops.sq_length(residual), reached
+
+
+def _stable_code(
+    ops: Ops,
+    vertices: jax.Array,
+    mask: jax.Array,
+    point: jax.Array,
+    limits: Limits,
+    start: Solution,
+    needed: jax.Array | bool,
+) -> Code:
+    solution = _stable.solve(ops, vertices, mask, point, limits, start, needed)
+    far = _stable.is_far(ops, vertices, solution)
+    weights, sq_distance, _ = measure(ops, vertices, point, *solution[:3], far)
+    return _as_code(solution._replace(weights=weights), sq_distance, limits)
+
+
+def _as_code(solution: Solution, sq_distance: jax.Array, limits: Limits) -> Code:
+    valid = jnp.isfinite(sq_distance) & ~jnp.isnan(solution.gap)
+    first = (lax.iota(jnp.int32, len(solution.weights)) == 0).astype(sq_distance.dtype)
+    return Code(
+        indices=resize(solution.indices, (limits.rank,)),
+        weights=resize(jnp.where(valid, solution.weights, first), (limits.rank,)),
+        sq_distance=jnp.where(valid, sq_distance, jnp.inf),
+        gap=jnp.where(valid, jnp.maximum(solution.gap, 0), jnp.inf),
+        status=jnp.where(valid, solution.status, Status.INVALID.value),
+    )
+
+
+def _by_slot(ops: Ops, indices: jax.Array, weights: jax.Array, size: int) -> jax.Array:
+    return ops.sum(jnp.where(lax.iota(jnp.int32, size)[:, None] == indices[None], weights[None], 0))
+
+
+def _warmed(
+    ops: Ops, cold: Solution, indices: jax.Array, weights: jax.Array, limits: Limits
+) -> Solution:
+    """As much of a warm start as fits, made feasible; or `cold`, if none of it is usable."""
+    slots = lax.iota(jnp.int32, len(cold.indices))
+    indices = jnp.clip(resize(indices, slots.shape), 0, limits.num_vertices - 1)
+    weights = resize(weights, slots.shape)
+    weights = jnp.where((weights > 0) & (slots < min(limits.rank, limits.capacity)), weights, 0)
+    total = ops.sum(weights)
+    usable = (total > 0) & jnp.isfinite(total)
+    return cold._replace(
+        indices=jnp.where(usable, indices, cold.indices),
+        weights=jnp.where(usable, weights / jnp.where(usable, total, 1), cold.weights),
+        size=ops.max(jnp.where(usable & (weights > 0), slots + 1, 1)),
+    )
