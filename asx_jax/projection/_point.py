@@ -68,7 +68,7 @@ def second_stage(ops: Ops, hull: Hull, resumed: tuple[Row, Progress], *, limits:
     size = ops.max(jnp.where(weights > 0, lax.iota(jnp.int32, slots) + 1, 1))
     start = Solution(indices, weights, size, code.gap, steps, code.status)
     needed = jnp.isfinite(ops.max(jnp.abs(point)))
-    return _stable_code(ops, hull.vertices, hull.distinct, point, limits, start, needed)
+    return _stable_code(ops, hull.vertices, hull.distinct, point, limits, start, needed)[0]
 
 
 class Estimate(NamedTuple):
@@ -87,6 +87,24 @@ class Estimate(NamedTuple):
     gap: jax.Array
     status: jax.Array
     certain: jax.Array
+
+
+class Answer(NamedTuple):
+    """The second stage's answer for one simplex.
+
+    Attributes:
+        weights: Shape (k,): of each slot.
+        sq_distance: Of those weights, which are rounded.
+        status: A `Status`.
+        distance: Before that rounding, and not squared, so that it ranks simplices at any scale.
+        error: A bound on what rounding adds to `distance`.
+    """
+
+    weights: jax.Array
+    sq_distance: jax.Array
+    status: jax.Array
+    distance: jax.Array
+    error: jax.Array
 
 
 def estimate_simplex(
@@ -128,7 +146,7 @@ def solve_simplex(
     mask: jax.Array,
     point: jax.Array,
     needed: jax.Array | bool = True,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+) -> Answer:
     """The second stage for one simplex, inside `for_each_row`.
 
     Args:
@@ -137,9 +155,6 @@ def solve_simplex(
         mask: Shape (k,): the slots that are not spare. With none, the status is `INVALID`.
         point: Shape (d,).
         needed: If false, no step is taken.
-
-    Returns:
-        The weights (k,) of each slot, the squared distance, and a `Status`.
     """
     k, limits = len(mask), _wolfe.make_limits(*vertices.shape)
     nearest = ops.argmax(jnp.where(mask, -ops.max(jnp.abs(vertices - point[None])), -jnp.inf))
@@ -148,8 +163,10 @@ def solve_simplex(
     start = Solution(jnp.full(k, nearest), weights, zero + 1, gap, zero, zero)
     point = jnp.where(ops.any(mask), point, jnp.nan)
     needed &= jnp.isfinite(ops.max(jnp.abs(point)))
-    code = _stable_code(ops, vertices, mask, point, limits, start, needed)
-    return _by_slot(ops, code.indices, code.weights, k), code.sq_distance, code.status
+    code, foot = _stable_code(ops, vertices, mask, point, limits, start, needed)
+    distance = jnp.where(needed, foot.height, jnp.inf)
+    weights = _by_slot(ops, code.indices, code.weights, k)
+    return Answer(weights, code.sq_distance, code.status, distance, foot.height_error)
 
 
 def measure(
@@ -189,11 +206,11 @@ def _stable_code(
     limits: Limits,
     start: Solution,
     needed: jax.Array | bool,
-) -> Code:
-    solution = _stable.solve(ops, vertices, mask, point, limits, start, needed)
+) -> tuple[Code, _stable.Foot]:
+    solution, foot = _stable.solve(ops, vertices, mask, point, limits, start, needed)
     far = _stable.is_far(ops, vertices, solution)
     weights, sq_distance, _ = measure(ops, vertices, point, *solution[:3], far)
-    return _as_code(solution._replace(weights=weights), sq_distance, limits)
+    return _as_code(solution._replace(weights=weights), sq_distance, limits), foot
 
 
 def _as_code(solution: Solution, sq_distance: jax.Array, limits: Limits) -> Code:

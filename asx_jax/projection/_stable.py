@@ -24,7 +24,7 @@ _THIN = 2e-3  # beside a relative height below this, the rank of the vertices is
 _FAR = 16  # a vertex this many times as far out as the others keeps all the digits of its weight
 
 
-class _Foot(NamedTuple):
+class Foot(NamedTuple):
     """The perpendicular from a target to the affine hull of some slots."""
 
     weights: jax.Array  # (slots,): of its foot
@@ -46,7 +46,7 @@ class _State(NamedTuple):
     search: _Search
     settled: jax.Array  # how many slots the frame spans
     frame: jax.Array
-    foot: _Foot
+    foot: Foot
 
 
 class _Audit(NamedTuple):
@@ -67,14 +67,18 @@ def solve(
     limits: Limits,
     start: Solution,
     needed: jax.Array | bool = True,
-) -> Solution:
-    """Continue from any feasible `start` over the `vertices` (p, d) that `mask` (p,) allows."""
+) -> tuple[Solution, Foot]:
+    """Continue from any feasible `start` over the `vertices` (p, d) that `mask` (p,) allows.
+
+    Returns:
+        The solution, and the perpendicular from the point to its support.
+    """
     zero, slots = jnp.zeros_like(start.gap), len(start.weights)
     frame = jnp.zeros_like(zero, shape=(slots + 1, len(point) + slots))
     nothing = jnp.zeros_like(zero, shape=point.shape)
     hurdles = jnp.where(mask, zero + 4 * jnp.finfo(point.dtype).eps, jnp.inf)
     search = _Search(start, hurdles, zero + jnp.inf, (zero == 0) & needed)
-    foot = _Foot(start.weights, nothing, zero, nothing, zero, nothing)
+    foot = Foot(start.weights, nothing, zero, nothing, zero, nothing)
     end = lax.while_loop(
         lambda state: state.search.running,
         functools.partial(_step, ops, vertices, point, limits),
@@ -82,12 +86,13 @@ def solve(
     )
     solution = end.search.solution
     if slots < limits.num_vertices > limits.width + 1:
-        return solution
+        return solution, end.foot
     # Of more vertices than this the weights need not be unique, and nothing is promised of them.
     few = ops.sum(mask.astype(jnp.int32)) <= limits.width + 1
     promised = (solution.status == Status.OPTIMAL.value) & few & needed
     unsure = promised & ~_weights_are_determined(ops, vertices, mask & promised, end)
-    return solution._replace(status=jnp.where(unsure, Status.STALLED.value, solution.status))
+    status = jnp.where(unsure, Status.STALLED.value, solution.status)
+    return solution._replace(status=status), end.foot
 
 
 def is_far(ops: Ops, vertices: jax.Array, solution: Solution) -> jax.Array:
@@ -147,7 +152,7 @@ def _perpendicular(
     frame: jax.Array,
     count: jax.Array,
     target: jax.Array,
-) -> _Foot:
+) -> Foot:
     """From `target` to the first `count` slots. The second turn is iterative refinement."""
     width, info = len(target), jnp.finfo(target.dtype)
 
@@ -164,16 +169,16 @@ def _perpendicular(
     height = length(ops, row[:width])
     normal = row[:width] / jnp.where(height > 0, height, 1)
     error = info.eps * (size + jnp.abs(target - origin)) + info.tiny
-    return _Foot(-row[width:], normal, height, error, ops.sum(jnp.abs(normal) * error), size)
+    return Foot(-row[width:], normal, height, error, ops.sum(jnp.abs(normal) * error), size)
 
 
-def _extended(ops: Ops, frame: jax.Array, slot: jax.Array, foot: _Foot) -> jax.Array:
+def _extended(ops: Ops, frame: jax.Array, slot: jax.Array, foot: Foot) -> jax.Array:
     """`frame` with the row that takes it to the vertex in `slot`, whose perpendicular is `foot`."""
     change = _toward(slot, foot) / jnp.where(foot.height > 0, foot.height, 1)
     return ops.put(frame, slot, jnp.concatenate([foot.normal, change]))
 
 
-def _toward(slot: jax.Array, foot: _Foot) -> jax.Array:
+def _toward(slot: jax.Array, foot: Foot) -> jax.Array:
     """The change of weights from the foot of a perpendicular to its vertex, in `slot`."""
     return (lax.iota(jnp.int32, len(foot.weights)) == slot).astype(foot.height.dtype) - foot.weights
 
@@ -216,7 +221,7 @@ def _step(ops: Ops, vertices: jax.Array, point: jax.Array, limits: Limits, state
 
 
 def _enter(
-    ops: Ops, vertices: jax.Array, limits: Limits, foot: _Foot, reached: jax.Array, search: _Search
+    ops: Ops, vertices: jax.Array, limits: Limits, foot: Foot, reached: jax.Array, search: _Search
 ) -> _Search:
     """The vertex whose edge has the largest cosine with the residual joins, or the solve ends.
 
