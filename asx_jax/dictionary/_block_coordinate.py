@@ -1,5 +1,6 @@
 """The online dictionary update of Mairal, Bach, Ponce and Sapiro (2009), for optax."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -30,7 +31,8 @@ def block_coordinate(
     """The paper's update: block coordinate descent on the bases, with the codes held fixed.
 
     It has no learning rate. Beside the gradient (p, d), its `update` takes the loss's `curvature`
-    (p, p) and the batch's total `weight`, both of which `train_step` supplies.
+    (p, p), the batch's total `weight`, and any `normal` part (p, d) that was taken out of the
+    gradient. `train_step` supplies them.
 
     Args:
         forgetting: How fast old batches fade. One that arrived a fraction s of the way through
@@ -58,7 +60,8 @@ def _init(bases: jax.Array) -> BlockCoordinateState:
     return BlockCoordinateState(curvature, jnp.zeros_like(bases), curvature[0, 0])
 
 
-class _Update(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Update:
     """Not a closure, so that it pickles, and so that equal settings share a compilation."""
 
     forgetting: float | jax.Array
@@ -72,6 +75,7 @@ class _Update(NamedTuple):
         *,
         curvature: jax.Array | None = None,
         weight: jax.Array | float = 1.0,
+        normal: jax.Array | float = 0.0,
         **_: object,
     ) -> tuple[jax.Array, BlockCoordinateState]:
         if curvature is None:
@@ -79,7 +83,7 @@ class _Update(NamedTuple):
         seen = state.seen + weight
         kept = divide(state.seen, seen) ** jnp.asarray(self.forgetting + 1, seen.dtype)
         curvature = kept * state.curvature + (1 - kept) * curvature
-        gradient = kept * state.gradient + (1 - kept) * updates
+        gradient = kept * state.gradient + (1 - kept) * (updates + normal)
         change = lax.platform_dependent(
             cpu=lambda: _sweep(params, curvature, gradient, self.num_blocks or len(params)),
             default=lambda: _sweep(params, curvature, gradient, self.num_blocks or 16),

@@ -11,7 +11,6 @@ from jax import lax
 from asx_jax._linalg import divide, dot
 from asx_jax._runtime import ArrayLike, Axes, Weighted, call, checks
 from asx_jax.dictionary import _step
-from asx_jax.dictionary._block_coordinate import into_ball
 from asx_jax.dictionary._draw import Pool, WeightedPoints, draw_batch, make_pool
 from asx_jax.dictionary._optimizer import Optimizer, as_optimizer
 from asx_jax.dictionary._step import TrainState
@@ -227,9 +226,8 @@ def _round(
 
         def train(run: Run) -> tuple[Run, jax.Array]:
             losses = run.losses.at[run.state.step].set(statistics.loss)
-            state, _, moved = _step.update(run.state, statistics, settings.optimizer)
-            counts = moved | _is_stationary(run.state.bases, statistics.gradient)
-            return run._replace(state=state, losses=losses), updates + counts.astype(updates.dtype)
+            state, _, waited = _step.update(run.state, statistics, settings.optimizer)
+            return run._replace(state=state, losses=losses), updates + jnp.where(waited, 0, 1)
 
         def monitor(run: Run) -> tuple[Run, jax.Array]:
             return run._replace(monitored=run.monitored + statistics.loss / num_monitored), updates
@@ -252,11 +250,6 @@ def _negligible_change(run: Run, radius: jax.Array, tolerance: jax.Array) -> jax
     size = min(ROUND_STEPS, len(run.losses))
     recent = lax.dynamic_slice_in_dim(run.losses, run.state.step - size, size)
     return jnp.clip(recent.std() / size**0.5, tolerance * level, 5 * tolerance * level)
-
-
-def _is_stationary(bases: jax.Array, gradient: jax.Array) -> jax.Array:
-    """Whether bases have no cause to move, which tells a minimum from an optimizer that waits."""
-    return jnp.abs(into_ball(bases - gradient) - bases).max() < jnp.finfo(bases.dtype).eps ** 0.5
 
 
 def finish_run(

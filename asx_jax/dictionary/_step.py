@@ -114,6 +114,7 @@ def train_step(
     sample_weight: ArrayLike | None = None,
     patience: int | None = None,
     axis_name: str | tuple[str, ...] = (),
+    tangent: bool = False,
 ) -> tuple[TrainState, StepInfo]:
     """Project a batch onto the hull, and move the bases to lower its squared distance.
 
@@ -129,6 +130,8 @@ def train_step(
         patience: A basis that this many rows in turn have not used is dead, and moves to the
             batch's worst-fitted row. The default, 30 p, suits batches in random order.
         axis_name: Inside your own `shard_map`, the mesh axes that divide the batch.
+        tangent: Take out of the gradient what would only push bases out of the ball, as
+            `fit_bases` does. Without it Adam and L-BFGS, which turn the gradient, stop short.
 
     Returns:
         The next state, and what the step saw.
@@ -154,6 +157,7 @@ def train_step(
         checks.as_scalar(radius, "radius", dtype),
         optimizer=as_optimizer(optimizer),
         patience=patience,
+        tangent=bool(tangent),
         outer_axes=(axis_name,) if isinstance(axis_name, str) else tuple(axis_name),
     )
 
@@ -167,6 +171,7 @@ def _step(
     outer_axes: Axes,
     optimizer: Optimizer,
     patience: int | None,
+    tangent: bool,
 ) -> tuple[TrainState, StepInfo]:
     fresh = jax.eval_shape(optimizer.init, state.bases)
     if len({jax.tree.structure(fresh), jax.tree.structure(state.opt_state)}) > 1:
@@ -175,7 +180,7 @@ def _step(
     heaviest = lax.pmax(lax.stop_gradient(jnp.where(jnp.isfinite(rows[1]), rows[1], 0).max()), axes)
     rows = rows[0], rows[1] / jnp.maximum(heaviest / _HEAVIEST, 1)
     statistics = measure(state.bases, rows, radius, axes)
-    stepped, redrawn, _ = update(state, statistics, optimizer, patience)
+    stepped, redrawn, _ = update(state, statistics, optimizer, patience, tangent)
     state = jax.tree.map(lambda *both: jnp.where(statistics.weight > 0, *both), stepped, state)
     return state, StepInfo(statistics.loss, redrawn, statistics.status)
 
@@ -210,22 +215,32 @@ def fixed_code_loss(change: jax.Array, statistics: Statistics) -> jax.Array:
 
 
 def update(
-    state: TrainState, statistics: Statistics, optimizer: Optimizer, patience: int | None = None
+    state: TrainState,
+    statistics: Statistics,
+    optimizer: Optimizer,
+    patience: int | None = None,
+    tangent: bool = True,
 ) -> tuple[TrainState, jax.Array, jax.Array]:
-    """The next state, whether a basis was redrawn, and whether the optimizer moved any."""
-    bases, opt_state = apply_optimizer(
-        optimizer,
-        state.bases,
-        state.opt_state,
-        value=statistics.loss,
-        grad=statistics.gradient,
-        value_fn=lambda bases: fixed_code_loss(bases - state.bases, statistics),
-        curvature=statistics.curvature,
-        weight=statistics.weight,
+    """The next state; whether a basis was redrawn; and whether the optimizer only waited."""
+    bases, gradient, eps = state.bases, statistics.gradient, jnp.finfo(state.bases.dtype).eps
+    on_sphere = jnp.sum(bases**2, axis=1, keepdims=True) > 1 - 100 * eps
+    outward = jnp.minimum(jnp.sum(gradient * bases, axis=1, keepdims=True), 0)
+    normal = jnp.where(on_sphere & tangent, outward * bases, 0)
+
+    # A line search refuses any keyword of the optimizer's `update` that this does not name.
+    def value_fn(
+        x: jax.Array, curvature: object = None, weight: object = None, normal: object = None
+    ) -> jax.Array:
+        return fixed_code_loss((into_ball(x) if tangent else x) - bases, statistics)
+
+    extra = {"curvature": statistics.curvature, "weight": statistics.weight, "normal": normal}
+    extra |= {"value": statistics.loss, "grad": gradient - normal}
+    moved, opt_state = apply_optimizer(
+        optimizer, bases, state.opt_state, value_fn=value_fn, **extra
     )
-    moved = (bases != state.bases).any()
-    bases, idle, redrawn = _redraw(bases, state.idle, statistics, patience)
-    return TrainState(into_ball(bases), opt_state, idle, state.step + 1), redrawn, moved
+    waited = (moved == bases).all() & (jnp.abs(gradient - normal).max() > eps**0.5)
+    moved, idle, redrawn = _redraw(moved, state.idle, statistics, patience)
+    return TrainState(into_ball(moved), opt_state, idle, state.step + 1), redrawn, waited
 
 
 def _redraw(

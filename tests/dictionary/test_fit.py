@@ -16,7 +16,7 @@ def loss(bases, points=CIRCLE[::5]):
     return hull_sq_distances(bases, points).mean()
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.sgd(2.0, momentum=0.5)])
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.02)])
 def test_a_circle_gets_a_regular_polygon(optimizer):
     bases, info = asx.fit_bases(KEY, CIRCLE, 6, optimizer=optimizer)
     assert np.linalg.norm(bases, axis=1).max() <= 1 + 1e-6
