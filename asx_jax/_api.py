@@ -25,7 +25,7 @@ from asx_jax.dictionary import (
 from asx_jax.io import load, save
 from asx_jax.model import Encoding, Model, data_complex, decode, encode, fit, reconstruct, sample
 from asx_jax.projection import Code, Status, project
-from asx_jax.sphere import SphereMap, fit_sphere, from_sphere, to_sphere
+from asx_jax.sphere import FitWarning, SphereMap, fit_sphere, from_sphere, to_sphere
 
 __all__ = [
     "ClassDistances",
@@ -33,6 +33,7 @@ __all__ = [
     "Code",
     "Encoding",
     "FitInfo",
+    "FitWarning",
     "Hit",
     "Model",
     "PruningCurve",

@@ -4,23 +4,22 @@ They need the `sklearn` extra. They compute in float32 unless JAX's x64 setting 
 NumPy arrays in the dtype of their input.
 """
 
+import dataclasses
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, checks, to_host
 from asx_jax.classifier import class_distances, classify, fit_classifier
-from asx_jax.dictionary._fit import BATCH_SIZE, TOLERANCE
-from asx_jax.dictionary._step import Optimizer
+from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer
 from asx_jax.model import encode, fit, reconstruct
-from asx_jax.sphere import from_sphere
+from asx_jax.sphere import Kind, from_sphere
 
 checks.import_extra("sklearn", "sklearn")
 
 from sklearn import base, preprocessing  # noqa: E402
-from sklearn.utils import multiclass, validation  # noqa: E402
+from sklearn.utils import Tags, multiclass, validation  # noqa: E402
 
 __all__ = ["SimplexClassifier", "SimplexTransformer"]
 
@@ -29,6 +28,7 @@ _FLOATS = [np.float64, np.float32]
 Seed = int | np.random.RandomState | None
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class SimplexTransformer(
     base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator
 ):
@@ -43,36 +43,21 @@ class SimplexTransformer(
         feature_names_in_: Their names, if they had any.
     """
 
-    def __init__(
-        self,
-        num_bases: int = 10,
-        *,
-        sphere: str = "center",
-        prune: bool = True,
-        radius: float = 1.0,
-        max_simplices: int | None = None,
-        simplex_penalty: float | None = None,
-        dimension_penalty: float | None = None,
-        optimizer: Optimizer | None = None,
-        batch_size: int = BATCH_SIZE,
-        max_steps: int | None = None,
-        tolerance: float = TOLERANCE,
-        random_state: Seed = None,
-    ) -> None:
-        self.num_bases = num_bases
-        self.sphere = sphere
-        self.prune = prune
-        self.radius = radius
-        self.max_simplices = max_simplices
-        self.simplex_penalty = simplex_penalty
-        self.dimension_penalty = dimension_penalty
-        self.optimizer = optimizer
-        self.batch_size = batch_size
-        self.max_steps = max_steps
-        self.tolerance = tolerance
-        self.random_state = random_state
+    num_bases: int = 10
+    _: dataclasses.KW_ONLY
+    sphere: Kind = "center"
+    prune: bool = True
+    radius: float = 1.0
+    max_simplices: int | None = None
+    simplex_penalty: float | None = None
+    dimension_penalty: float | None = None
+    optimizer: Optimizer | None = None
+    batch_size: int = BATCH_SIZE
+    max_steps: int | None = None
+    tolerance: float = TOLERANCE
+    random_state: Seed = None
 
-    def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Learn a complex from `X` (n, d), with `sample_weight` (n,). `y` is not used."""
         X = validation.validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
         rows, weight = _distinct(X, sample_weight)
@@ -89,7 +74,7 @@ class SimplexTransformer(
         the sphere map divided out. It sums to that length, which is 1 for "stereographic".
         """
         X = _as_rows(self, X)
-        place = jax.tree.map(np.asarray, encode(self.model_, X))
+        place = to_host(encode(self.model_, X))
         vertices = np.asarray(self.model_.complex.vertices)[place.simplex]
         codes = np.zeros((len(X), len(self.components_)), X.dtype)
         where = (np.arange(len(X))[:, None], vertices)
@@ -105,19 +90,22 @@ class SimplexTransformer(
             points = preprocessing.normalize(points)  # out to the sphere, as `decode` does
         return np.array(from_sphere(self.model_.sphere, points), codes.dtype)
 
-    def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """Minus the mean squared distance from the rows of `X` (n, d) to their reconstructions."""
         X = _as_rows(self, X)
         errors = np.sum((X - np.asarray(reconstruct(self.model_, X))) ** 2, axis=1)
         weight = checks.as_sample_weight(sample_weight, len(X), X.dtype)
         return -float(np.average(errors, weights=weight))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class SimplexClassifier(base.ClassifierMixin, base.BaseEstimator):
     """Classification by the nearest simplex: `asx.fit_classifier`, then `asx.classify`.
 
@@ -135,40 +123,23 @@ class SimplexClassifier(base.ClassifierMixin, base.BaseEstimator):
         ['up']
     """
 
-    def __init__(
-        self,
-        num_bases: int = 10,
-        *,
-        sphere: str = "center",
-        prune: bool = True,
-        radius: float = 1.0,
-        whole_hull: bool = False,
-        ensemble_size: int = 1,
-        max_simplices: int | None = None,
-        simplex_penalty: float | None = None,
-        dimension_penalty: float | None = None,
-        optimizer: Optimizer | None = None,
-        batch_size: int | None = None,
-        max_steps: int | None = None,
-        tolerance: float = TOLERANCE,
-        random_state: Seed = None,
-    ) -> None:
-        self.num_bases = num_bases
-        self.sphere = sphere
-        self.prune = prune
-        self.radius = radius
-        self.whole_hull = whole_hull
-        self.ensemble_size = ensemble_size
-        self.max_simplices = max_simplices
-        self.simplex_penalty = simplex_penalty
-        self.dimension_penalty = dimension_penalty
-        self.optimizer = optimizer
-        self.batch_size = batch_size
-        self.max_steps = max_steps
-        self.tolerance = tolerance
-        self.random_state = random_state
+    num_bases: int = 10
+    _: dataclasses.KW_ONLY
+    sphere: Kind = "center"
+    prune: bool = True
+    radius: float = 1.0
+    whole_hull: bool = False
+    ensemble_size: int = 1
+    max_simplices: int | None = None
+    simplex_penalty: float | None = None
+    dimension_penalty: float | None = None
+    optimizer: Optimizer | None = None
+    batch_size: int | None = None
+    max_steps: int | None = None
+    tolerance: float = TOLERANCE
+    random_state: Seed = None
 
-    def fit(self, X: ArrayLike, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Learn a complex for each label in `y` (n,), from `X` (n, d) and `sample_weight` (n,)."""
         X, y = validation.validate_data(self, X, y, dtype=_FLOATS)
         multiclass.check_classification_targets(y)
@@ -214,4 +185,4 @@ def _distinct(table: np.ndarray, sample_weight: ArrayLike | None) -> tuple[np.nd
     weight = np.asarray(checks.as_sample_weight(sample_weight, len(table), np.float64))
     _, rows, copies = np.unique(table, axis=0, return_index=True, return_inverse=True)
     totals = np.bincount(copies.ravel(), weight)
-    return rows[totals > 0], totals[totals > 0]
+    return rows[totals > 0], totals[totals > 0] / totals.max()

@@ -1,12 +1,11 @@
 """What a classifier holds."""
 
 import dataclasses
-from typing import Any
 
 import jax
+import numpy as np
 
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, checks
 from asx_jax.classifier._labels import Label
 from asx_jax.complex import SimplexComplex
 from asx_jax.sphere import SphereMap
@@ -36,10 +35,9 @@ class Classifier:
     )
 
 
-def check_classifier(classifier: Any) -> None:
+def check_classifier(classifier: Classifier) -> None:
     """Refuse anything but one classifier."""
-    if not isinstance(classifier, Classifier):
-        raise ValueError(f"classifier must be a Classifier, not {type(classifier).__name__}")
+    checks.check_type(classifier, "classifier", Classifier, "fit_classifier")
     shape = classifier.complexes.mask.shape
     if len(shape) != 4 or shape[0] != len(classifier.labels):
         raise ValueError(
@@ -48,8 +46,13 @@ def check_classifier(classifier: Any) -> None:
         )
 
 
-def as_data(classifier: Classifier, data: ArrayLike) -> Any:
+def as_data(classifier: Classifier, data: ArrayLike) -> jax.Array | np.ndarray:
     """`data` as finite floats (..., d) in the classifier's columns."""
     check_classifier(classifier)
     data = checks.by_name(data, classifier.feature_names)
     return checks.as_points(data, "data", len(classifier.sphere.center))
+
+
+def padded_width(num_columns: int) -> int:
+    """A width that holds the points of every sphere map, and that narrow tables share."""
+    return max(32, num_columns // 8 * 8 + 8)

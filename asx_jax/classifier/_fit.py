@@ -3,27 +3,34 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _rows, _sharding
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
-from asx_jax.classifier._classifier import Classifier
-from asx_jax.classifier._labels import Label, encode_labels
-from asx_jax.classifier._padding import padded_columns, padded_rows
-from asx_jax.complex import SimplexComplex, _prune, activate
-from asx_jax.dictionary import fit_bases
-from asx_jax.dictionary._fit import BATCH_SIZE, TOLERANCE, Settings, make_settings
-from asx_jax.dictionary._step import Optimizer
-from asx_jax.sphere import fit_sphere, to_sphere
-from asx_jax.sphere._maps import KINDS
+from asx_jax._linalg import divide
+from asx_jax._runtime import (
+    ArrayLike,
+    Rows,
+    bucket,
+    call,
+    checks,
+    in_blocks,
+    known,
+    padded_shape,
+    resize,
+    trim,
+)
+from asx_jax.classifier._classifier import Classifier, padded_width
+from asx_jax.classifier._labels import Label, Labels, encode_labels
+from asx_jax.complex import SimplexComplex
+from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer
+from asx_jax.model import Options, learn_complex, make_options, warn_unconverged
+from asx_jax.sphere import KINDS, Kind, fit_sphere, to_sphere
 
-_FEWEST_CLASS_ROWS = 128
+_FEWEST_ROWS, _FEWEST_CLASS_ROWS = 1024, 128
 _BLOCK_FLOATS = 2**26  # the working memory of the classes that train in lockstep
 _SPARE_SIMPLICES = 512  # up to here, padding costs a search little, and keeps its shapes fixed
 
@@ -31,36 +38,17 @@ _SPARE_SIMPLICES = 512  # up to here, padding costs a search little, and keeps i
 class _Jobs(NamedTuple):
     """The complexes to fit: one for each class and member of its ensemble."""
 
-    start: Any  # where the class begins in the rows, once they are sorted by class
-    size: Any
-    seed: Any
-
-
-class _Scalars(NamedTuple):
-    """The options that can change with no new compilation."""
-
-    radius: Any
-    tolerance: Any
-    simplex_penalty: Any
-    dimension_penalty: Any
-
-
-class _Plan(NamedTuple):
-    """The options that shape the program."""
-
-    capacity: int
-    settings: Settings
-    prune: bool
-    whole_hull: bool
-    max_simplices: int | None
+    rows: np.ndarray  # (..., capacity): the class's rows, and then its last again
+    size: np.ndarray
+    seed: np.ndarray
 
 
 def fit_classifier(
     key: jax.Array,
     data: ArrayLike,
-    labels: Any,
+    labels: Labels,
     num_bases: int,
-    sphere: str = "center",
+    sphere: Kind = "center",
     *,
     prune: bool = True,
     radius: ArrayLike = 1.0,
@@ -115,48 +103,47 @@ def fit_classifier(
     data = checks.as_matrix(data, "data")
     weight = checks.as_sample_weight(sample_weight, len(data), data.dtype)
     names, classes = encode_labels(labels, len(data), "row")
-    ensemble_size = checks.as_count(ensemble_size, "ensemble_size")
-    scalars = _Scalars(
-        checks.as_scalar(radius, "radius", data.dtype),
-        checks.as_scalar(tolerance, "tolerance", data.dtype, allow_zero=True),
-        *_prune.check_penalties(simplex_penalty, dimension_penalty, data.dtype),
-    )
-    if max_simplices is not None:
-        max_simplices = checks.as_count(max_simplices, "max_simplices")
-    pruning = (max_simplices, simplex_penalty, dimension_penalty)
-    if (whole_hull or not prune) and any(option is not None for option in pruning):
-        raise ValueError("max_simplices and the penalties need prune=True and whole_hull=False")
-
-    if not checks.is_traced(data, weight):
-        data, weight = _sharding.to_host((data, weight))
-    order, sizes = _sort_by_class(classes, weight, names)
-    capacity = _capacity(sizes)
+    jobs = _make_jobs(classes, known(weight, np.ones(len(data))), names, ensemble_size)
     if batch_size is None:
-        batch_size = min(BATCH_SIZE, capacity // 2)
-    settings = make_settings(num_bases, optimizer, batch_size, max_steps)
-    plan = _Plan(capacity, settings, bool(prune or whole_hull), bool(whole_hull), max_simplices)
+        batch_size = min(BATCH_SIZE, jobs.rows.shape[1] // 2)
+    options = make_options(
+        data.dtype,
+        (num_bases, optimizer, batch_size, max_steps),
+        tolerance,
+        radius,
+        prune,
+        whole_hull,
+        max_simplices=max_simplices,
+        simplex_penalty=simplex_penalty,
+        dimension_penalty=dimension_penalty,
+    )
 
     sphere_map = fit_sphere(data, sphere, sample_weight=weight)
     points, _ = to_sphere(sphere_map, data)
-    shared = (key, padded_rows((padded_columns(points), weight), order), scalars)
-    jobs = _make_jobs(sizes, ensemble_size)
-    if _on_accelerator():
-        complexes = _rows.on_whole(_fit_in_lockstep, (shared, jobs), plan=plan)
-    else:
-        complexes = _rows.map_rows(_fit_in_turn, shared, jobs, chunks=(1,), plan=plan)
-    complexes = _by_class(complexes, len(names), points.shape[1])
+    shape = (*padded_shape(points, _FEWEST_ROWS), padded_width(data.shape[1]))
+    rows = (resize(points, shape), resize(weight, shape[:1]))
+    complexes, converged = call(_fit_jobs, key, rows, options, Rows(jobs, 2, (1,), (4, 16)))
+    checks.require(functools.partial(_check_training, names), options, complexes.bases, converged)
+    bases = resize(complexes.bases, (None, None, None, points.shape[1]))
+    complexes = dataclasses.replace(trim(_with_less_padding, complexes), bases=bases)
     return Classifier(sphere_map, complexes, names, None, feature_names)
 
 
-def _sort_by_class(
-    classes: np.ndarray, weight: Any, names: tuple[Label, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that may have weight, class by class, and how many (C,) each class has."""
-    rows = np.arange(len(classes)) if checks.is_traced(weight) else np.flatnonzero(weight)
+def _make_jobs(
+    classes: np.ndarray, weight: np.ndarray, names: tuple[Label, ...], ensemble_size: int
+) -> _Jobs:
+    """The jobs, with the leading axes (C, R), on the rows of `classes` (n,) that have weight."""
+    (rows,) = np.nonzero(weight)
     sizes = np.bincount(classes[rows], minlength=len(names))
     if not sizes.all():
         raise ValueError(f"sample_weight is zero for every row of class {names[sizes.argmin()]!r}")
-    return rows[np.argsort(classes[rows], kind="stable")], sizes
+    rows = rows[np.argsort(classes[rows], kind="stable")]
+    # A larger ensemble begins with a smaller one's members.
+    seed = np.arange(checks.as_count(ensemble_size, "ensemble_size") * len(names))
+    seed = seed.reshape(-1, len(names)).T
+    size, end = sizes[seed % len(names)], np.cumsum(sizes)[seed % len(names), None]
+    slots = np.minimum(end - size[..., None] + np.arange(_capacity(sizes)), end - 1)
+    return _Jobs(*(column.astype(np.int32) for column in (rows[slots], size, seed)))
 
 
 def _capacity(sizes: np.ndarray) -> int:
@@ -166,78 +153,37 @@ def _capacity(sizes: np.ndarray) -> int:
     which a new split leaves alone, keeps the splits of balanced data in one bucket.
     """
     by_chance = math.ceil(sizes.mean() + 2.5 * math.sqrt(sizes.mean()))
-    return _rows.bucket(max(int(sizes.max()), by_chance), _FEWEST_CLASS_ROWS)
+    return bucket(max(int(sizes.max()), by_chance), _FEWEST_CLASS_ROWS)
 
 
-def _make_jobs(sizes: np.ndarray, ensemble_size: int) -> _Jobs:
-    classes, members = np.divmod(np.arange(len(sizes) * ensemble_size), ensemble_size)
-    seeds = members * len(sizes) + classes  # a larger ensemble begins with a smaller one's members
-    columns = ((np.cumsum(sizes) - sizes)[classes], sizes[classes], seeds)
-    return _Jobs(*(column.astype(np.int32) for column in columns))
+def _fit_jobs(
+    key: jax.Array, rows: tuple[jax.Array, jax.Array], options: Options, jobs: _Jobs
+) -> tuple[SimplexComplex, jax.Array]:
+    """In lockstep on an accelerator. On a CPU that would make each class wait for the slowest."""
+    (points, weight), (count, capacity) = rows, jobs.rows.shape
+
+    @jax.jit  # traced once for both schedules
+    def fit(job: _Jobs) -> tuple[SimplexComplex, jax.Array]:
+        own = jnp.where(jnp.arange(capacity, dtype=jnp.int32) < job.size, weight[job.rows], 0)
+        own = divide(own, jnp.where(jnp.isfinite(own), own, 0).max())
+        return learn_complex(jax.random.fold_in(key, job.seed), (points[job.rows], own), options)
+
+    if count == 1:
+        return jax.tree.map(lambda leaf: leaf[None], fit(_Jobs(*(leaf[0] for leaf in jobs))))
+    size = max(1, _BLOCK_FLOATS // (capacity * (capacity + points.shape[1])))
+    in_lockstep = functools.partial(in_blocks, jax.vmap(fit), size=size)
+    return lax.platform_dependent(jobs, cpu=functools.partial(lax.map, fit), default=in_lockstep)
 
 
-def _on_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
+def _check_training(
+    names: tuple[Label, ...], options: Options, bases: np.ndarray, converged: np.ndarray
+) -> None:
+    if not np.isfinite(bases).all():
+        raise ValueError("optimizer drove the bases to NaN or infinity; lower its rate")
+    if not converged.all():
+        warn_unconverged(options, f" of class {names[converged.all(axis=1).argmin()]!r}")
 
 
-def _fit_in_turn(shared: Any, jobs: _Jobs, *, plan: _Plan) -> SimplexComplex:
-    """On a CPU, lockstep would make every class wait for the one that converges last."""
-    return lax.map(functools.partial(_fit_job, shared, plan), jobs)
-
-
-def _fit_in_lockstep(arguments: Any, *, plan: _Plan) -> SimplexComplex:
-    shared, jobs = arguments
-    _, (points, _), _ = shared
-    footprint = plan.capacity * (plan.capacity + points.shape[1])
-    fit = jax.vmap(functools.partial(_fit_job, shared, plan))
-    return _rows.in_blocks(fit, jobs, max(1, _BLOCK_FLOATS // footprint))
-
-
-def _fit_job(shared: Any, plan: _Plan, job: _Jobs) -> SimplexComplex:
-    key, (points, weight), scalars = shared
-    slots = jnp.arange(plan.capacity, dtype=jnp.int32)
-    rows = job.start + jnp.minimum(slots, job.size - 1)
-    own_weight = jnp.where(slots < job.size, weight[rows], 0)
-    return _fit_class(jax.random.fold_in(key, job.seed), points[rows], own_weight, scalars, plan)
-
-
-def _fit_class(
-    key: jax.Array, points: jax.Array, weight: jax.Array, scalars: _Scalars, plan: _Plan
-) -> SimplexComplex:
-    bases, _ = fit_bases(
-        key,
-        points,
-        radius=scalars.radius,
-        sample_weight=weight,
-        tolerance=scalars.tolerance,
-        **plan.settings._asdict(),
-    )
-    if plan.whole_hull:
-        hull = jnp.arange(len(bases), dtype=jnp.int32)[None]
-        ones = jnp.ones(hull.shape, bases.dtype)
-        return SimplexComplex(scalars.radius * bases, hull, ones > 0, ones[:, 0], ones)
-    complex = activate(bases, points, scalars.radius, sample_weight=weight)
-    if not plan.prune:
-        return complex
-    return _prune.prune(
-        complex,
-        points,
-        sample_weight=weight,
-        simplex_penalty=scalars.simplex_penalty,
-        dimension_penalty=scalars.dimension_penalty,
-        max_simplices=plan.max_simplices,
-        whole_curve=False,
-    )[0]
-
-
-def _by_class(complexes: SimplexComplex, num_classes: int, width: int) -> SimplexComplex:
-    """The jobs' complexes with the leading axes (C, R), and on the host with less padding."""
-    kept = None
-    if not checks.is_traced(complexes):
-        complexes = _sharding.to_host(complexes)
-        if not np.isfinite(complexes.bases).all():
-            raise ValueError("optimizer drove the bases to NaN or infinity; lower its rate")
-        kept = _rows.bucket(int(complexes.mask.any(axis=(0, 2)).sum()), _SPARE_SIMPLICES)
-    cut = jax.tree.map(lambda leaf: leaf[:, :kept], complexes)
-    cut = dataclasses.replace(cut, bases=complexes.bases[..., :width])
-    return _rows.to_device(jax.tree.map(lambda x: x.reshape(num_classes, -1, *x.shape[1:]), cut))
+def _with_less_padding(complexes: SimplexComplex) -> SimplexComplex:
+    kept = bucket(int(complexes.mask.any(axis=(0, 1, 3)).sum()), _SPARE_SIMPLICES)
+    return jax.tree.map(lambda leaf: leaf[:, :, :kept], complexes)

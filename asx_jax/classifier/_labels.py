@@ -1,25 +1,30 @@
 """The caller's labels to class numbers, and back."""
 
-from typing import Any
+from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax._runtime import checks
+from asx_jax._runtime import ArrayLike, checks, known
 
 Label = str | int | float | bool
+Labels = ArrayLike | Sequence[Label]
 
 
-def encode_labels(labels: Any, count: int, unit: str) -> tuple[tuple[Label, ...], np.ndarray]:
+def encode_labels(labels: Labels, count: int, unit: str) -> tuple[tuple[Label, ...], np.ndarray]:
     """The distinct labels in ascending order, and the class number (count,) of each `unit`."""
-    if checks.is_traced(labels):
-        raise ValueError("labels set shapes, so under jit they must be constants, not arguments")
+    checks.refuse_traced("labels set shapes, so under jit they must be constants", labels)
     # NumPy would turn the list ["a", 1] into strings, and the caller's labels would not come back.
     values = np.array(labels, object) if isinstance(labels, list | tuple) else np.asarray(labels)
     if values.shape != (count,):
         raise ValueError(
             f"labels must have shape ({count},), one for each {unit}, not {values.shape}"
         )
+    may_be_masked = isinstance(labels, list | tuple | np.ma.MaskedArray)
+    for index, label in enumerate(labels if may_be_masked else ()):
+        if label is np.ma.masked:
+            raise ValueError(f"labels is masked for {unit} {index}")
     if values.dtype.kind in "OT":
         values = _of_one_kind(values, unit)
     if values.dtype.kind not in "biufU":
@@ -30,18 +35,14 @@ def encode_labels(labels: Any, count: int, unit: str) -> tuple[tuple[Label, ...]
     return tuple(distinct.tolist()), classes
 
 
-def decode_labels(labels: tuple[Label, ...], sq_distance: Any, top: int | None) -> Any:
+def decode_labels(
+    labels: tuple[Label, ...], sq_distance: jax.Array, top: int | None
+) -> np.ndarray | jax.Array:
     """The label (...) of the least of `sq_distance` (..., C), or the `top` labels (..., top)."""
-    table = np.asarray(labels)
-    xp: Any = jnp if checks.is_traced(sq_distance) else np
-    if xp is jnp:
-        table = _on_device(table)
-    else:
-        sq_distance = np.asarray(sq_distance)
-        checks.check_finite(sq_distance, "the distance to the classes")
-    if top is None:
-        return table[xp.argmin(sq_distance, axis=-1)]
-    return table[xp.argsort(sq_distance, axis=-1, stable=True)[..., :top]]
+    values, table = known(sq_distance, sq_distance), np.asarray(labels)
+    checks.check_finite(values, "the distance to the classes")
+    order = values.argmin(-1) if top is None else values.argsort(-1, stable=True)[..., :top]
+    return (_on_device(table) if isinstance(order, jax.Array) else table)[order]
 
 
 def as_top(top: int | None, labels: tuple[Label, ...]) -> int | None:
@@ -62,7 +63,7 @@ def _of_one_kind(objects: np.ndarray, unit: str) -> np.ndarray:
     return np.array(values)
 
 
-def _on_device(table: np.ndarray) -> Any:
+def _on_device(table: np.ndarray) -> jax.Array:
     if table.dtype.kind == "U" or (table.astype(jnp.result_type(table)) != table).any():
         raise ValueError(
             f"a JAX array cannot hold the labels {table.tolist()}: under jit, take the argmin of "

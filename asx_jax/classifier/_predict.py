@@ -1,21 +1,19 @@
 """Prediction: the distance to each class, and the label of the nearest."""
 
 import dataclasses
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _rows
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
-from asx_jax.classifier._classifier import Classifier, as_data, check_classifier
+from asx_jax._runtime import ArrayLike, Rows, call, checks, padded_shape, resize
+from asx_jax.classifier._classifier import Classifier, as_data, check_classifier, padded_width
 from asx_jax.classifier._labels import as_top, decode_labels
-from asx_jax.classifier._padding import padded_columns
-from asx_jax.complex import SimplexComplex
-from asx_jax.complex._nearest import Finder
+from asx_jax.complex import SimplexComplex, nearest
 from asx_jax.sphere import to_sphere
+
+_FEWEST_CLASSES = 16
 
 
 @jax.tree_util.register_dataclass
@@ -44,12 +42,17 @@ def class_distances(classifier: Classifier, data: ArrayLike) -> ClassDistances:
         data: Shape (..., d). A data frame's columns are matched by name. Under `jit`, a row that
             is not finite gets `Status.INVALID`, and leaves the other rows and their gradients be.
     """
-    rows, batch_shape = _rows.flatten_batch(as_data(classifier, data), 1)
-    points, _ = to_sphere(classifier.sphere, rows)
-    return _rows.unflatten_batch(distances_on_sphere(classifier.complexes, points), batch_shape)
+    data = as_data(classifier, data)
+    points, _ = to_sphere(classifier.sphere, data)
+    complexes, points = _padded(classifier, points)
+    found = call(distances_on_sphere, complexes, Rows(points, data.ndim - 1))
+    shape = (*data.shape[:-1], len(classifier.labels))
+    return ClassDistances(resize(found.sq_distance, shape), found.status)
 
 
-def classify(classifier: Classifier, data: ArrayLike, *, top: int | None = None) -> Any:
+def classify(
+    classifier: Classifier, data: ArrayLike, *, top: int | None = None
+) -> np.ndarray | jax.Array:
     """The label of the class whose nearest simplex is nearest. A tie goes to the lower label.
 
     Args:
@@ -67,34 +70,27 @@ def classify(classifier: Classifier, data: ArrayLike, *, top: int | None = None)
     return decode_labels(classifier.labels, class_distances(classifier, data).sq_distance, top)
 
 
-def distances_on_sphere(complexes: SimplexComplex, points: Any) -> ClassDistances:
-    """From points (n, d) on the sphere to complexes with the leading axes (C, R)."""
+def _padded(classifier: Classifier, points: jax.Array) -> tuple[SimplexComplex, jax.Array]:
+    """With empty classes and columns of zeros, so that similar classifiers share a program."""
+    complexes, width = classifier.complexes, padded_width(len(classifier.sphere.center))
     bases, points = checks.same_dtype(checks.as_float(complexes.bases, "bases"), points)
-    complexes = dataclasses.replace(complexes, bases=padded_columns(bases))
-    points = padded_columns(points)
-    if checks.is_traced(complexes, points) or not checks.is_on_host(points):
-        return _rows.map_rows(_in_one_program, complexes, points)
-
-    # Taking the complexes in turn prepares each once, and not again for every chunk of rows. It
-    # also lets classifiers with different numbers of classes share their programs.
-    complexes, shape = jax.tree.map(np.asarray, complexes), bases.shape[:2]
-    members = (jax.tree.map(lambda leaf, at=at: leaf[at], complexes) for at in np.ndindex(shape))
-    sq_distance, status = zip(*(_search(member, points) for member in members), strict=True)
-    return _rows.to_device(_combine(np.stack(sq_distance), np.stack(status), shape))
+    complexes = dataclasses.replace(complexes, bases=resize(bases, (None, None, None, width)))
+    classes = padded_shape(bases, _FEWEST_CLASSES)
+    complexes = jax.tree.map(lambda leaf: resize(leaf, classes), complexes)
+    return complexes, resize(points, (*points.shape[:-1], width))
 
 
-def _in_one_program(complexes: SimplexComplex, points: jax.Array) -> ClassDistances:
+def distances_on_sphere(complexes: SimplexComplex, points: jax.Array) -> ClassDistances:
+    """From points (n, d) on the sphere to complexes with the leading axes (C, R)."""
+
+    def search(member: SimplexComplex) -> tuple[jax.Array, jax.Array]:
+        hit = nearest(member, points)
+        return hit.sq_distance, hit.status
+
+    def skip(_: SimplexComplex) -> tuple[jax.Array, jax.Array]:
+        return jnp.full_like(points[:, 0], jnp.inf), jnp.zeros_like(points[:, 0], jnp.int32)
+
     members = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), complexes)
-    sq_distance, status = lax.map(lambda member: _search(member, points), members)
-    return _combine(sq_distance, status, complexes.mask.shape[:2])
-
-
-def _search(complex: SimplexComplex, points: Any) -> tuple[jax.Array, jax.Array]:
-    hit = Finder(complex, complex.bases)(points)
-    return hit.sq_distance, hit.status
-
-
-def _combine(sq_distance: Any, status: Any, shape: tuple[int, ...]) -> ClassDistances:
-    """Average the members of each class, given arrays (C * R, n) and `shape` (C, R)."""
-    by_class = sq_distance.reshape(*shape, sq_distance.shape[1]).mean(axis=1)
+    sq_distance, status = lax.map(lambda m: lax.cond(m.mask.any(), search, skip, m), members)
+    by_class = sq_distance.reshape(*complexes.mask.shape[:2], len(points)).mean(axis=1)
     return ClassDistances(by_class.T, status.max(axis=0))

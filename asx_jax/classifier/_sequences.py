@@ -1,23 +1,25 @@
 """Classifying whole sequences by their snippets."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _rows, _sharding
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, Weighted, bucket, call, checks, known, resize
 from asx_jax.classifier._classifier import Classifier, check_classifier
 from asx_jax.classifier._fit import fit_classifier
-from asx_jax.classifier._labels import as_top, decode_labels, encode_labels
-from asx_jax.classifier._predict import ClassDistances, distances_on_sphere
+from asx_jax.classifier._labels import Labels, as_top, decode_labels, encode_labels
+from asx_jax.classifier._predict import ClassDistances, class_distances
 from asx_jax.classifier._snippets import as_frames, cut
 from asx_jax.projection import Status
-from asx_jax.sphere import to_sphere
+from asx_jax.sphere import Kind
+
+Sequences = Sequence[ArrayLike] | np.ndarray | jax.Array
+Mean = Literal["arithmetic", "geometric"]
 
 _GEOMETRIC_FLOOR = 1e-3
 
@@ -25,17 +27,17 @@ _GEOMETRIC_FLOOR = 1e-3
 class _Snippets(NamedTuple):
     """The n snippets of m sequences, one sequence after another."""
 
-    rows: Any  # (n, length * F)
-    real: Any  # (n,): False for the spare rows that jit needs
-    counts: np.ndarray  # (m,)
+    rows: np.ndarray | jax.Array  # (n, length * F)
+    real: np.ndarray | jax.Array  # (n,): False for the spare rows that jit needs
+    owner: np.ndarray  # (n,): the sequence of each
 
 
 def fit_sequence_classifier(
     key: jax.Array,
-    sequences: Any,
-    labels: Any,
+    sequences: Sequences,
+    labels: Labels,
     num_bases: int,
-    sphere: str = "center",
+    sphere: Kind = "center",
     *,
     snippet_length: int = 11,
     sample_weight: ArrayLike | None = None,
@@ -64,12 +66,11 @@ def fit_sequence_classifier(
         ['down', 'up']
     """
     snippet_length = checks.as_count(snippet_length, "snippet_length")
-    rows, real, counts = _cut_all(sequences, snippet_length)
-    names, classes = encode_labels(labels, len(counts), "sequence")
-    owners = np.repeat(np.arange(len(counts)), counts)
-    weight = checks.as_sample_weight(sample_weight, len(counts), rows.dtype)
-    weight = (weight if checks.is_traced(weight) else _sharding.to_host(weight))[owners]
-    row_labels, weight = np.asarray(names)[classes[owners]], weight * real.astype(rows.dtype)
+    rows, real, owner = _cut_all(sequences, snippet_length)
+    names, classes = encode_labels(labels, len(sequences), "sequence")
+    weight = checks.as_sample_weight(sample_weight, len(sequences), rows.dtype)
+    weight = known(weight, weight)[owner] * real.astype(rows.dtype)
+    row_labels = np.asarray(names)[classes[owner]]
     classifier = fit_classifier(
         key, rows, row_labels, num_bases, sphere, sample_weight=weight, **options
     )
@@ -77,7 +78,7 @@ def fit_sequence_classifier(
 
 
 def sequence_distances(
-    classifier: Classifier, sequences: Any, *, mean: str = "arithmetic"
+    classifier: Classifier, sequences: Sequences, *, mean: Mean = "arithmetic"
 ) -> ClassDistances:
     """The squared distance (m, C) from each of m sequences to each class.
 
@@ -94,20 +95,24 @@ def sequence_distances(
     check_classifier(classifier)
     if (length := classifier.snippet_length) is None:
         raise ValueError("classifier was fitted to rows; use fit_sequence_classifier for sequences")
-    rows, real, counts = _cut_all(sequences, length)
+    rows, real, owner = _cut_all(sequences, length)
     if rows.shape[1] != len(classifier.sphere.center):
         raise ValueError(
             f"sequences must have frames of {len(classifier.sphere.center) // length} numbers, "
             f"not {rows.shape[1] // length}; put a single sequence in a list"
         )
-    points, _ = to_sphere(classifier.sphere, rows)
-    distances = distances_on_sphere(classifier.complexes, points)
-    return _means(distances, real, counts, geometric=mean == "geometric")
+    each = Weighted((class_distances(classifier, rows), real, owner), 1024, divided=False)
+    means = call(_means, each, count=bucket(len(sequences)), geometric=mean == "geometric")
+    return jax.tree.map(lambda leaf: resize(leaf, (len(sequences),)), means)
 
 
 def classify_sequences(
-    classifier: Classifier, sequences: Any, *, top: int | None = None, mean: str = "arithmetic"
-) -> Any:
+    classifier: Classifier,
+    sequences: Sequences,
+    *,
+    top: int | None = None,
+    mean: Mean = "arithmetic",
+) -> np.ndarray | jax.Array:
     """One label for each sequence: that of the class with the least `sequence_distances`.
 
     Args:
@@ -125,16 +130,16 @@ def classify_sequences(
     return decode_labels(classifier.labels, sq_distance, top)
 
 
-def _cut_all(sequences: Any, length: int) -> _Snippets:
+def _cut_all(sequences: Sequences, length: int) -> _Snippets:
     if not hasattr(sequences, "__len__") or getattr(sequences, "ndim", 1) == 0:
         raise ValueError(f"sequences must be a list or an array, not {type(sequences).__name__}")
     if len(sequences) == 0:
         raise ValueError("sequences is empty")
-    if isinstance(sequences, jax.core.Tracer):
+    sequences = known(sequences, sequences) if isinstance(sequences, jax.Array) else sequences
+    if isinstance(sequences, jax.Array):  # its values are not known, so cut it in one program
         rows, real = jax.vmap(lambda one: cut(as_frames(one, "a sequence"), length))(sequences)
-        return _Snippets(lax.collapse(rows, 0, 2), real.ravel(), np.full(*real.shape))
-    if isinstance(sequences, jax.Array):
-        sequences = _sharding.to_host(sequences)
+        owner = np.arange(len(real), dtype=np.int32).repeat(real.shape[1])
+        return _Snippets(lax.collapse(rows, 0, 2), real.ravel(), owner)
 
     parts = [cut(as_frames(one, f"sequences[{i}]"), length) for i, one in enumerate(sequences)]
     widths = [rows.shape[1] // length for rows, _ in parts]
@@ -143,33 +148,24 @@ def _cut_all(sequences: Any, length: int) -> _Snippets:
             f"sequences[{odd[0]}] has frames of {widths[odd[0]]} numbers, "
             f"but sequences[0] has frames of {widths[0]}"
         )
-    xp: Any = jnp if checks.is_traced(parts) else np
-    if xp is np:
-        parts = [(rows[real], real[real]) for rows, real in parts]
-    rows, real = (xp.concatenate(column) for column in zip(*parts, strict=True))
-    return _Snippets(rows, real, np.array([len(real) for _, real in parts]))
+    kept = [known(real, slice(None)) for _, real in parts]
+    parts = [[known(x, x)[keep] for x in part] for part, keep in zip(parts, kept, strict=True)]
+    join = jnp.concatenate if any(isinstance(x, jax.Array) for x, _ in parts) else np.concatenate
+    owner = np.arange(len(parts), dtype=np.int32).repeat([len(real) for _, real in parts])
+    return _Snippets(*map(join, zip(*parts, strict=True)), owner)
 
 
 def _means(
-    distances: ClassDistances, real: Any, counts: np.ndarray, *, geometric: bool
+    snippets: tuple[ClassDistances, jax.Array, jax.Array], *, count: int, geometric: bool
 ) -> ClassDistances:
-    """Pool the distances (n, C) of the snippets that are `real` (n,) into sequences (m, C)."""
-    owners = np.repeat(np.arange(len(counts)), counts)
-    xp: Any = jnp if checks.is_traced(distances) else np
-    if xp is np:
-        distances = _sharding.to_host(distances)
-
-    def pooled(values: Any, *, largest: bool = False) -> Any:
-        if xp is np:
-            return (np.maximum if largest else np.add).reduceat(values, np.cumsum(counts) - counts)
-        reduce = jax.ops.segment_max if largest else jax.ops.segment_sum
-        return reduce(values, owners, len(counts), indices_are_sorted=True)
-
-    terms = xp.where(xp.isfinite(distances.sq_distance), distances.sq_distance, 0)
-    terms = xp.log(terms + _GEOMETRIC_FLOOR) if geometric else terms
+    """Pool the distances (n, C) of the snippets that are real (n,) by their sequences (n,)."""
+    distances, real, owner = snippets
+    terms = jnp.where(jnp.isfinite(distances.sq_distance), distances.sq_distance, 0)
+    terms = jnp.log(terms + _GEOMETRIC_FLOOR) if geometric else terms
     weight = real.astype(terms.dtype)[:, None]
-    means = pooled(weight * terms) / pooled(weight)
-    means = xp.exp(means) if geometric else means
-    status = pooled(xp.where(real, distances.status, 0), largest=True)
+    total, number = (jax.ops.segment_sum(x, owner, count) for x in (weight * terms, weight))
+    means = total / jnp.maximum(number, 1)
+    status = jax.ops.segment_max(jnp.where(real, distances.status, 0), owner, count)
     spoiled = (status == Status.INVALID.value)[:, None]
-    return _rows.to_device(ClassDistances(xp.where(spoiled, xp.inf, means), status))
+    means = jnp.where(spoiled, jnp.inf, jnp.exp(means) if geometric else means)
+    return ClassDistances(means, status)

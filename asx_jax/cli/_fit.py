@@ -21,7 +21,7 @@ from asx_jax.cli._memory import check_memory
 from asx_jax.cli._messages import counted, note
 from asx_jax.cli._output import check_output
 from asx_jax.cli._tables import Samples
-from asx_jax.model._survey import sample_size
+from asx_jax.model import sample_size
 
 _PRUNING = ("max_simplices", "simplex_penalty", "dimension_penalty")
 _SHARED = ("radius", "batch_size", "max_steps", "tolerance", *_PRUNING)

@@ -12,12 +12,11 @@ from asx_jax.classifier import Classifier
 from asx_jax.complex import SimplexComplex
 from asx_jax.io._schema import Array, Record, Setting, require
 from asx_jax.model import Model
-from asx_jax.sphere import SphereMap
-from asx_jax.sphere._maps import KINDS as SPHERE_KINDS
+from asx_jax.sphere import KINDS, SphereMap
 
 
 def _sphere_kind(value: Any) -> str:
-    require(value in SPHERE_KINDS, f"it must be one of {', '.join(SPHERE_KINDS)}")
+    require(value in KINDS, f"it must be one of {', '.join(KINDS)}")
     return value
 
 

@@ -1,28 +1,28 @@
 """A training run on disk, so that a fit that was stopped goes on from where it was."""
 
-import hashlib
 import os
-from typing import Any
 
 import jax
 import numpy as np
 
-from asx_jax import _archive, _sharding
-from asx_jax.dictionary._fit import Run
+from asx_jax import _archive
+from asx_jax._runtime import to_device, to_host
+from asx_jax.dictionary import Run
 
-_VERSION = 1
+_VERSION = 2
+_IN_VERSION_1 = {"standardize": False, "num_starts": 1}
 
 
 class Checkpoint:
     """The file of one run, which `identity` tells from any other: its data, key and settings."""
 
-    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any]) -> None:
+    def __init__(self, path: _archive.PathLike, identity: dict[str, object]) -> None:
         self._path, self._identity = path, identity
         _archive.check_writable(path)
 
     def save(self, run: Run) -> None:
         header = {"kind": "checkpoint", "version": _VERSION, "identity": self._identity}
-        _archive.write_archive(self._path, header, _named_leaves(run))
+        _archive.write_archive(self._path, header, _stored(run))
 
     def restore(self, fresh: Run) -> Run:
         """The saved run, or `fresh` if there is none. Another run's file is refused, and kept."""
@@ -31,10 +31,13 @@ class Checkpoint:
         header, saved = _archive.read_archive(self._path)
         if header.get("kind") != "checkpoint" or not isinstance(header.get("identity"), dict):
             raise ValueError(f"{self._path} is not a checkpoint")
-        if header.get("version") != _VERSION:
+        if header.get("version") not in (1, _VERSION):
             raise ValueError(f"{self._path} is from a newer asx_jax; upgrade to resume")
-        changed = [k for k, value in self._identity.items() if header["identity"].get(k) != value]
-        expected = _named_leaves(fresh)
+        theirs, expected = _IN_VERSION_1 | header["identity"], _stored(fresh)
+        ours = dict(self._identity)
+        sample = ours.pop("sample")  # all that version 1 knew of the data
+        ours |= {"data": sample} if header["version"] == 1 else {}
+        changed = [name for name, value in ours.items() if theirs.get(name) != value]
         if not changed and _layout(saved) != _layout(expected):
             changed = ["optimizer"]
         if changed:
@@ -42,21 +45,31 @@ class Checkpoint:
                 f"{self._path} is from a fit with a different {' and '.join(changed)}; "
                 "repeat that fit, or choose another path"
             )
-        return jax.tree.unflatten(jax.tree.structure(fresh), [saved[name] for name in expected])
+        arrays = jax.tree.unflatten(jax.tree.structure(fresh), [saved[name] for name in expected])
+        return jax.tree.map(_as_leaf, arrays, fresh)
 
 
-def digest(*arrays: np.ndarray) -> np.ndarray:
-    """A fingerprint (32,) of the arrays' contents."""
-    hasher = hashlib.sha256()
-    for array in arrays:
-        hasher.update(np.ascontiguousarray(array).data)
-    return np.frombuffer(hasher.digest(), np.uint8)
+def _stored(run: Run) -> dict[str, np.ndarray]:
+    """The leaves by name. Keys, bfloat16 and whatever else NumPy cannot name go as their bits."""
+
+    def store(leaf: jax.Array) -> np.ndarray:
+        array = to_host(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+        is_plain = array.dtype.kind in "biuf" and array.dtype.isbuiltin == 1
+        return array if is_plain else np.frombuffer(array.tobytes(), np.uint8)
+
+    leaves = jax.tree.leaves_with_path(run)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): store(x) for path, x in leaves}
 
 
-def _named_leaves(run: Run) -> dict[str, np.ndarray]:
-    leaves = jax.tree.leaves_with_path(_sharding.to_host(run))
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+def _as_leaf(array: np.ndarray, like: jax.Array) -> jax.Array:
+    if _is_key(like):
+        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
+    return to_device(array.view(like.dtype).reshape(like.shape))
 
 
-def _layout(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+def _is_key(leaf: jax.Array) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _layout(arrays: dict[str, np.ndarray]) -> dict[str, object]:
     return {name: (array.shape, array.dtype) for name, array in arrays.items()}

@@ -1,20 +1,15 @@
 """The complex, mapped back from the sphere to the data's own space."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from asx_jax._compile import program
 from asx_jax._linalg import divide, norm
-from asx_jax._runtime import checks
-from asx_jax.complex import SimplexComplex
-from asx_jax.complex._complex import bucketed, check_complex
+from asx_jax._runtime import call, resize
+from asx_jax.complex import SimplexComplex, bucketed, check_complex
 from asx_jax.model._model import Model, check_model
-from asx_jax.sphere import SphereMap
-from asx_jax.sphere._maps import lower_rows
+from asx_jax.sphere import SphereMap, from_sphere_rows
 
 
 def data_complex(model: Model) -> SimplexComplex:
@@ -30,7 +25,7 @@ def data_complex(model: Model) -> SimplexComplex:
     Returns:
         The same simplices and coefficients, on bases of shape (p, d).
     """
-    bases = program(_bases_in_data_space)(*bucketed_parts(model))
+    bases = call(_bases_in_data_space, padded_model(model))
     return dataclasses.replace(model.complex, bases=bases)
 
 
@@ -42,25 +37,21 @@ def in_data_space(complex: Model | SimplexComplex) -> SimplexComplex:
     return complex
 
 
-def bucketed_parts(model: Model) -> tuple[SphereMap, SimplexComplex, Any]:
-    """A model's map, complex and log-normals (2, T), padded so that models share programs."""
+def padded_model(model: Model) -> Model:
+    """A checked model, with its simplices padded so that similar models share their programs."""
     check_model(model)
     check_complex(model.complex)
     complex, log_length = bucketed(model.complex), (model.log_length_mean, model.log_length_std)
-    xp: Any = jnp if checks.is_traced(log_length) else np
-    spare = len(complex.mask) - len(model.complex.mask)
-    return model.sphere, complex, xp.pad(xp.stack(log_length), ((0, 0), (0, spare)))
+    return Model(model.sphere, complex, *(resize(x, (len(complex.mask),)) for x in log_length))
 
 
 def push_out(sphere: SphereMap, points: jax.Array, length: jax.Array) -> jax.Array:
     """Data (n, d) of lengths (n,), in the directions of `points` from inside the sphere."""
-    return lower_rows(sphere, (divide(points, norm(points)[:, None]), length))
+    return from_sphere_rows(sphere, (divide(points, norm(points)[:, None]), length))
 
 
-def _bases_in_data_space(
-    sphere: SphereMap, complex: SimplexComplex, log_length: jax.Array
-) -> jax.Array:
-    length = jnp.exp(log_length[0] + log_length[1] ** 2 / 2)
+def _bases_in_data_space(model: Model) -> jax.Array:
+    complex, length = model.complex, jnp.exp(model.log_length_mean + model.log_length_std**2 / 2)
     concentration = jnp.where(complex.mask, complex.concentration, 0)
     mean_weights = divide(concentration, concentration.sum(axis=1, keepdims=True))
     mass = complex.probability[:, None] * mean_weights
@@ -70,4 +61,4 @@ def _bases_in_data_space(
 
     total, weight = by_basis(mass * length[:, None]), by_basis(mass)
     length = jnp.where(weight > 0, divide(total, weight), divide(total.sum(), weight.sum()))
-    return push_out(sphere, complex.bases, length)
+    return push_out(model.sphere, complex.bases, length)

@@ -1,24 +1,18 @@
 """Data to its place on the complex, and back."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _rows
 from asx_jax._linalg import dot
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
-from asx_jax.complex import nearest
-from asx_jax.complex._complex import bucketed
+from asx_jax._runtime import ArrayLike, Rows, call, checks
+from asx_jax.complex import SimplexComplex, bucketed, nearest
 from asx_jax.model._data_space import push_out
 from asx_jax.model._model import Model, check_model
-from asx_jax.projection import Status
-from asx_jax.projection._derivative import to_dense
-from asx_jax.sphere import to_sphere
-from asx_jax.sphere._maps import lower_rows
+from asx_jax.projection import Status, to_dense
+from asx_jax.sphere import SphereMap, from_sphere_rows, to_sphere
 
 
 @jax.tree_util.register_dataclass
@@ -65,32 +59,31 @@ def decode(model: Model, encoding: Encoding) -> jax.Array:
     checks.check_type(encoding, "encoding", Encoding, "encode")
     num_simplices, slots = model.complex.mask.shape
     weights = checks.as_points(encoding.weights, "encoding.weights", slots)
-    weights, batch_shape = _rows.flatten_batch(weights, 1)
-    fields = {name: getattr(encoding, name) for name in ("simplex", "length", "status")}
-    for name, field in fields.items():
-        if np.shape(field) != batch_shape:
-            raise ValueError(
-                f"encoding.{name} must have shape {batch_shape}, not {np.shape(field)}"
-            )
-    simplex, length, status = (_rows.flatten_batch(field, 0)[0] for field in fields.values())
-    if checks.is_readable(simplex):
-        known = np.asarray(simplex)
-        if ((known < 0) | (known >= num_simplices)).any():
-            raise ValueError(f"encoding.simplex has an index outside the {num_simplices} simplices")
-    shared = (model.sphere, model.complex.bases, bucketed(model.complex).vertices)
-    data = _rows.map_rows(_decode_rows, shared, (simplex, weights, length, status))
-    return _rows.unflatten_batch(data, batch_shape)
+    batch = weights.shape[:-1]
+    for name in ("simplex", "length", "status"):
+        if (shape := np.shape(getattr(encoding, name))) != batch:
+            raise ValueError(f"encoding.{name} must have shape {batch}, not {shape}")
+    checks.check_indices(encoding.simplex, "encoding.simplex", num_simplices, "simplices")
+    rows = Rows((encoding.simplex, weights, encoding.length, encoding.status), len(batch))
+    return call(_decode_rows, model.sphere, bucketed(model.complex), rows)
 
 
-def _decode_rows(shared: Any, rows: Any) -> jax.Array:
-    (sphere, bases, vertices), (simplex, weights, length, status) = shared, rows
-    dense = to_dense(vertices[simplex, : weights.shape[1]], weights, len(bases))
-    points = dot(dense, bases.astype(dense.dtype))
+def _decode_rows(
+    sphere: SphereMap, complex: SimplexComplex, rows: tuple[jax.Array, ...]
+) -> jax.Array:
+    simplex, weights, length, status = rows
+    points = simplex_points(complex, simplex, weights)
     if sphere.kind == "stereographic":
         data = push_out(sphere, points, length)
     else:
-        data = lower_rows(sphere, (points, length))
+        data = from_sphere_rows(sphere, (points, length))
     return jnp.where((status == Status.INVALID.value)[:, None], jnp.nan, data)
+
+
+def simplex_points(complex: SimplexComplex, simplex: jax.Array, weights: jax.Array) -> jax.Array:
+    """The points (n, d) with barycentric `weights` (n, k) on the simplices (n,)."""
+    dense = to_dense(complex.vertices[simplex, : weights.shape[1]], weights, len(complex.bases))
+    return dot(dense, complex.bases.astype(dense.dtype))
 
 
 def reconstruct(model: Model, data: ArrayLike) -> jax.Array:

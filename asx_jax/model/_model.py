@@ -1,7 +1,6 @@
 """A fitted model."""
 
 import dataclasses
-from typing import Any
 
 import jax
 
@@ -33,5 +32,5 @@ class Model:
     )
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     checks.check_type(model, "model", Model, "fit")

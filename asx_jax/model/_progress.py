@@ -3,7 +3,6 @@
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from tqdm import tqdm
 
@@ -17,20 +16,30 @@ class Progress:
 
     def __init__(self, show: bool | None) -> None:
         self._visible_from = time.monotonic() + (0 if show else _QUIET_SECONDS)
-        self.shown = _is_watched() if show is None else show
+        self._shown = _is_watched() if show is None else show
+        self._bar: tqdm | None = None
 
-    def stage(self, name: str, total: int | None = None, unit: str | None = None) -> Any:
-        """A bar, to be used as a context manager. Without a unit it shows only its name."""
+    def begin(self, name: str, total: int | None = None, unit: str | None = None) -> tqdm:
+        """The next stage's bar, in place of the last. Without a unit it shows only its name."""
+        self.close()
         delay = max(0.0, self._visible_from - time.monotonic())
-        options = {"unit": f" {unit}", "leave": False, "delay": delay, "disable": not self.shown}
-        return tqdm(desc=name, total=total, bar_format=None if unit else "{desc} ...", **options)
+        options = {"unit": f" {unit}", "leave": False, "delay": delay, "disable": not self._shown}
+        self._bar = tqdm(
+            desc=name, total=total, bar_format=None if unit else "{desc} ...", **options
+        )
+        return self._bar
 
-    def over(self, chunks: Iterable[Chunk], name: str, total: int | None) -> Iterator[Chunk]:
+    def over(self, chunks: Iterable[Chunk], name: str, total: int | None = None) -> Iterator[Chunk]:
         """`chunks`, counted by their rows."""
-        with self.stage(name, total, "rows") as bar:
-            for chunk in chunks:
-                yield chunk
-                bar.update(len(chunk[0]))
+        bar = self.begin(name, total, "rows")
+        for chunk in chunks:
+            yield chunk
+            bar.update(len(chunk[0]))
+        self.close()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
 
 
 def _is_watched() -> bool:

@@ -1,20 +1,17 @@
 """Synthesis: a simplex, a place on it, and a length."""
 
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _rows
-from asx_jax._linalg import divide, dot, norm
-from asx_jax._runtime import checks
-from asx_jax.dirichlet._arguments import check_concentration
-from asx_jax.dirichlet._distribution import draw_weights
-from asx_jax.model._data_space import bucketed_parts, push_out
+from asx_jax._linalg import divide, norm
+from asx_jax._runtime import Rows, call, checks
+from asx_jax.dirichlet import check_concentration, draw_weights
+from asx_jax.model._data_space import padded_model, push_out
+from asx_jax.model._encode import simplex_points
 from asx_jax.model._model import Model
-from asx_jax.projection._derivative import to_dense
-from asx_jax.sphere import SphereMap
 
 _REACH = 1.5
 
@@ -41,22 +38,19 @@ def sample(key: jax.Array, model: Model, n: int) -> jax.Array:
         Data of shape (n, d), with the model's columns.
     """
     key, n = checks.as_key(key), checks.as_count(n, "n", minimum=0)
-    shared = (key, *bucketed_parts(model))
+    padded = padded_model(model)
     check_concentration(model.complex.concentration, model.complex.mask)
-    _check_probability(model.complex.probability)
-    return _rows.map_rows(_sample_rows, shared, np.arange(n, dtype=np.uint32))
+    checks.require(_check_probability, model.complex.probability)
+    return call(_sample_rows, key, padded, Rows(np.arange(n, dtype=np.uint32)))
 
 
-def _check_probability(probability: jax.Array) -> None:
-    if checks.is_readable(probability):
-        known = np.asarray(probability)
-        if not (known.min() >= 0 and 0 < known.sum() < np.inf):
-            raise ValueError("complex.probability must be finite, not negative, and not all zero")
+def _check_probability(probability: np.ndarray) -> None:
+    if not (probability.min() >= 0 and 0 < probability.sum() < np.inf):
+        raise ValueError("complex.probability must be finite, not negative, and not all zero")
 
 
-def _sample_rows(shared: Any, rows: jax.Array) -> jax.Array:
-    key, sphere, complex, (log_mean, log_std) = shared
-    dtype = complex.bases.dtype
+def _sample_rows(key: jax.Array, model: Model, rows: jax.Array) -> jax.Array:
+    complex, dtype = model.complex, model.complex.bases.dtype
     cumulative = jnp.cumsum(jnp.where(complex.mask.any(axis=1), complex.probability, 0))
 
     def draw(row: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -64,22 +58,22 @@ def _sample_rows(shared: Any, rows: jax.Array) -> jax.Array:
         level = cumulative[-1] * (1 - jax.random.uniform(simplex_key, dtype=cumulative.dtype))
         t = jnp.searchsorted(cumulative, level)
         weights = draw_weights(weights_key, complex.concentration[t], complex.mask[t])
-        length = jnp.exp(log_mean[t] + log_std[t] * jax.random.normal(length_key, dtype=dtype))
-        return t, weights.astype(dtype), length.astype(dtype)
+        return t, weights.astype(dtype), jax.random.normal(length_key, dtype=dtype)
 
-    simplex, weights, length = jax.vmap(draw)(rows)
-    vertices, mask = complex.vertices[simplex], complex.mask[simplex]
-    points = dot(to_dense(vertices, weights, len(complex.bases)), complex.bases)
+    return place_draws(model, jax.vmap(draw)(rows))
+
+
+def place_draws(model: Model, draws: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
+    """Data (n, d) from simplices (n,), barycentric weights (n, k) and standard normals (n,)."""
+    (simplex, weights, normal), sphere, complex = draws, model.sphere, model.complex
+    points = simplex_points(complex, simplex, weights)
+    log_length = model.log_length_mean[simplex] + model.log_length_std[simplex] * normal
+    length = jnp.exp(log_length).astype(points.dtype)
     if sphere.kind != "stereographic":
         return push_out(sphere, points, length)
-    about_origin = SphereMap(jnp.zeros_like(sphere.center), sphere.scale, sphere.kind)
-    corners = norm(push_out(about_origin, complex.bases, jnp.ones_like(complex.bases[:, 0])))
-    reach = _REACH * jnp.where(mask, corners[vertices], 0).max(axis=1)
-    offsets = _shortened(push_out(about_origin, points, length), reach)
-    return sphere.center[None].astype(dtype) + offsets
-
-
-def _shortened(vectors: jax.Array, longest: jax.Array) -> jax.Array:
-    """Vectors (n, d), cut to at most the lengths (n,)."""
-    length = norm(vectors)
-    return vectors * jnp.where(length > longest, divide(longest, length), 1)[:, None]
+    plain = dataclasses.replace(sphere, center=jnp.zeros_like(sphere.center))
+    corners = norm(push_out(plain, complex.bases, jnp.ones_like(complex.bases[:, 0])))
+    reach = _REACH * jnp.where(complex.mask, corners[complex.vertices], 0).max(axis=1)[simplex]
+    offsets = push_out(plain, points, length)
+    shrink = jnp.where(norm(offsets) > reach, divide(reach, norm(offsets)), 1)
+    return sphere.center[None].astype(points.dtype) + shrink[:, None] * offsets

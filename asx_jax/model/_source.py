@@ -1,18 +1,18 @@
 """The training rows as a sequence of even chunks, whether they come whole, mapped or streamed."""
 
-from collections.abc import Iterable, Iterator
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from asx_jax import _sharding
-from asx_jax._runtime import checks
+from asx_jax._runtime import ArrayLike, checks, to_host
 
-_CHUNK_ROWS = 16384
-_CHUNK_FLOATS = 2**22
+_CHUNK_ROWS, _CHUNK_FLOATS = 16384, 2**22
 
 Chunk = tuple[np.ndarray, np.ndarray]
+Data = ArrayLike | Iterable[ArrayLike] | Callable[[], Iterable[ArrayLike]]
 
 
 class Source:
@@ -21,29 +21,21 @@ class Source:
     The chunks do not depend on how the rows arrive, so neither does the fit.
     """
 
-    def __init__(self, data: Any, sample_weight: Any = None) -> None:
-        if not isinstance(data, Iterator) and checks.is_traced(data, sample_weight):
-            raise ValueError(
-                "fit sizes its result by the data, so it cannot run under jit, vmap or grad; "
-                "fit_bases, activate and prune can"
-            )
+    def __init__(
+        self, data: Data, sample_weight: ArrayLike | None = None, hashed: bool = False
+    ) -> None:
         if isinstance(data, Iterator):
             raise ValueError(
                 "data is an iterator, which can be read only once; pass a list of batches, "
                 "an object with __iter__, or a function that returns a new iterator"
             )
+        self._data: Any = data
+        self._weight, self._hashed, self.digest = None, hashed, b""
         if sample_weight is not None:
-            if isinstance(sample_weight, jax.Array):
-                sample_weight = _sharding.to_host(sample_weight)
-            sample_weight = checks.as_float(sample_weight, "sample_weight")
-            if sample_weight.ndim != 1:
-                raise ValueError(
-                    f"sample_weight must have shape (rows,), not {sample_weight.shape}"
-                )
-            checks.as_sample_weight(sample_weight, len(sample_weight), sample_weight.dtype)
+            weight = to_host(checks.as_float(sample_weight, "sample_weight"))
+            self._weight = checks.as_sample_weight(weight, weight.size, weight.dtype)
         if isinstance(data, jax.Array):
-            data, sample_weight = _own_rows(data, sample_weight)
-        self._data, self._weight = data, sample_weight
+            self._data, self._weight = _own_rows(data, self._weight)
         self.feature_names: tuple[str, ...] | None = None
         self.num_rows: int | None = None  # known after the first pass
 
@@ -54,13 +46,13 @@ class Source:
             weight = np.ones(len(rows)) if self._weight is None else self._weight[count:]
             count += len(rows)
             if len(weight) >= len(rows):
-                yield rows, weight[: len(rows)].astype(np.float64)
+                chunk = rows, weight[: len(rows)].astype(np.float64)
+                self.digest = digest(self.digest, *chunk) if self._hashed else b""
+                yield chunk
         if self._weight is not None and len(self._weight) != count:
             raise ValueError(f"sample_weight must have shape ({count},), not {self._weight.shape}")
         if self.num_rows not in (None, count):
-            raise ValueError(
-                f"data gave {self.num_rows} rows at first, and {count} when read again"
-            )
+            raise ValueError(f"data gave {self.num_rows} rows, and {count} when read again")
         self.num_rows = count
 
     def _checked_batches(self) -> Iterator[np.ndarray]:
@@ -68,14 +60,13 @@ class Source:
         for batch in self._batches():
             if first is None and self.feature_names is None:
                 self.feature_names = checks.column_names(batch)
-            rows = np.asarray(checks.as_float(checks.by_name(batch, self.feature_names), "data"))
+            batch = checks.by_name(batch, self.feature_names)
+            rows = np.asarray(checks.as_float(batch, "data"))
             if rows.ndim != 2 or rows.shape[1] == 0:
                 raise ValueError(f"data must have shape (rows, columns), not {rows.shape}")
             first = rows[:0] if first is None else first
-            if rows.shape[1] != first.shape[1]:
-                raise ValueError(
-                    f"data has batches of {first.shape[1]} and {rows.shape[1]} columns"
-                )
+            if (width := rows.shape[1]) != first.shape[1]:
+                raise ValueError(f"data has batches of {first.shape[1]} and {width} columns")
             yield rows.astype(first.dtype, copy=False)
 
     def _batches(self) -> Iterable[Any]:
@@ -89,9 +80,15 @@ class Source:
             return data if not data or len(getattr(data[0], "shape", ())) == 2 else [data]
         if hasattr(data, "__array__") or isinstance(data, str | bytes):
             return [data]
-        if callable(data):
-            return data()
-        return data if isinstance(data, Iterable) else [data]
+        return data() if callable(data) else data if isinstance(data, Iterable) else [data]
+
+
+def digest(*parts: bytes | np.ndarray) -> bytes:
+    """A fingerprint of the contents of contiguous arrays."""
+    hasher = hashlib.sha256()
+    for part in parts:
+        hasher.update(memoryview(part))
+    return hasher.digest()
 
 
 def _chunk_size(width: int) -> int:
@@ -115,7 +112,7 @@ def _rechunked(batches: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
 
 def _own_rows(data: jax.Array, weight: np.ndarray | None) -> tuple[Any, np.ndarray | None]:
     """The rows of an array that this process holds, and their weights."""
-    if checks.is_readable(data):
+    if data.is_fully_addressable or data.is_fully_replicated:
         return np.asarray(data), weight
     shards = sorted(data.addressable_shards, key=lambda shard: shard.index[0].start or 0)
     shards = [shard for shard in shards if shard.replica_id == 0]

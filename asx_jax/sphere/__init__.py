@@ -1,5 +1,16 @@
 """Data to the unit sphere and back."""
 
-from asx_jax.sphere._maps import SphereMap, fit_sphere, from_sphere, to_sphere
-
-__all__ = ["SphereMap", "fit_sphere", "from_sphere", "to_sphere"]
+from asx_jax.sphere._maps import KINDS as KINDS
+from asx_jax.sphere._maps import Kind as Kind
+from asx_jax.sphere._maps import SphereMap as SphereMap
+from asx_jax.sphere._maps import fit_sphere as fit_sphere
+from asx_jax.sphere._maps import from_moments as from_moments
+from asx_jax.sphere._maps import from_sphere as from_sphere
+from asx_jax.sphere._maps import from_sphere_rows as from_sphere_rows
+from asx_jax.sphere._maps import to_sphere as to_sphere
+from asx_jax.sphere._maps import to_sphere_rows as to_sphere_rows
+from asx_jax.sphere._moments import Moments as Moments
+from asx_jax.sphere._moments import pooled_moments as pooled_moments
+from asx_jax.sphere._moments import weighted_moments as weighted_moments
+from asx_jax.sphere._warnings import FitWarning as FitWarning
+from asx_jax.sphere._warnings import warn as warn

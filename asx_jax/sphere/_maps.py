@@ -1,19 +1,25 @@
 """The three sphere maps and their inverses."""
 
 import dataclasses
-from typing import Any
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from asx_jax import _rows
-from asx_jax._compile import Program
 from asx_jax._linalg import divide, norm
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, Axes, Rows, Weighted, call, checks
+from asx_jax.sphere._moments import (
+    Moments,
+    or_one,
+    pooled_moments,
+    root_sum_square,
+    weighted_moments,
+)
 
-KINDS = ("center", "normalize", "stereographic")
+Kind = Literal["center", "normalize", "stereographic"]
+KINDS = get_args(Kind)
 
 
 @jax.tree_util.register_dataclass
@@ -30,11 +36,11 @@ class SphereMap:
 
     center: jax.Array
     scale: jax.Array
-    kind: str = dataclasses.field(metadata={"static": True})
+    kind: Kind = dataclasses.field(metadata={"static": True})
 
 
 def fit_sphere(
-    data: ArrayLike, kind: str = "center", *, sample_weight: ArrayLike | None = None
+    data: ArrayLike, kind: Kind = "center", *, sample_weight: ArrayLike | None = None
 ) -> SphereMap:
     """Fit a map from data to the unit sphere.
 
@@ -54,32 +60,26 @@ def fit_sphere(
     checks.check_choice(kind, "kind", KINDS)
     data = checks.as_matrix(data, "data")
     weight = checks.as_sample_weight(sample_weight, len(data), data.dtype)
-    if checks.is_traced(data, weight) or not checks.is_on_host(data):
-        mean, spread = _moments(data, weight)
-        return from_moments(kind, mean, spread, data.dtype)
-    rows, weight = np.asarray(data, np.float64), np.asarray(weight, np.float64)
-    mean = rows[0] + np.average(rows - rows[0], axis=0, weights=weight)
-    variance = np.average(((rows - mean) ** 2).sum(axis=1), weights=weight)
-    return from_moments(kind, mean, np.sqrt(variance), data.dtype)
+    return call(_fit, Weighted((data, weight), smallest=1024), kind=kind)
 
 
-@Program
-def _moments(data: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _fit(rows: tuple[jax.Array, jax.Array], *, axes: Axes, kind: Kind) -> SphereMap:
+    data, weight = rows
     valid = jnp.isfinite(data).all(axis=1) & jnp.isfinite(weight) & (weight > 0)
     data, weight = jnp.where(valid[:, None], data, 0), jnp.where(valid, weight, 0)
-    share = divide(weight, weight.sum())[:, None]
-    mean = jnp.sum(share * data, axis=0)
-    mean += jnp.sum(share * (data - mean[None]), axis=0)  # mends the first sum's rounding
-    root_share = jnp.sqrt(jnp.where(share > 0, share, 1)) * (share > 0).astype(share.dtype)
-    return mean, norm(norm(root_share * (data - mean[None])))
+    moments = weighted_moments(data, weight)
+    if axes:
+        total = divide(weight, lax.pmax(lax.stop_gradient(weight.max()), axes)).sum()
+        moments = pooled_moments(*lax.all_gather((*moments, total), axes))
+    return from_moments(kind, moments, data.dtype)
 
 
-def from_moments(kind: str, mean: Any, spread: Any, dtype: Any) -> SphereMap:
-    """The map for data with this mean (d,) and root mean square distance from it."""
-    xp = jnp if isinstance(mean, jax.Array) else np
-    center = xp.zeros_like(mean) if kind == "normalize" else mean
-    scale = xp.where((spread > 0) & (kind == "stereographic"), spread, 1)
-    return _rows.to_device(SphereMap(center.astype(dtype), scale.astype(dtype), kind))
+def from_moments(kind: Kind, moments: Moments, dtype: np.dtype) -> SphereMap:
+    """The map for data with these moments."""
+    mean, std = moments
+    center = mean - mean if kind == "normalize" else mean
+    scale = or_one(root_sum_square(std) * int(kind == "stereographic"))
+    return SphereMap(center.astype(dtype), scale.astype(dtype), kind)
 
 
 def to_sphere(sphere: SphereMap, data: ArrayLike) -> tuple[jax.Array, jax.Array]:
@@ -98,11 +98,10 @@ def to_sphere(sphere: SphereMap, data: ArrayLike) -> tuple[jax.Array, jax.Array]
     """
     checks.check_type(sphere, "sphere", SphereMap, "fit_sphere")
     data = checks.as_points(data, "data", len(sphere.center))
-    rows, batch_shape = _rows.flatten_batch(data, 1)
-    return _rows.unflatten_batch(_rows.map_rows(lift_rows, sphere, rows), batch_shape)
+    return call(to_sphere_rows, sphere, Rows(data, data.ndim - 1))
 
 
-def lift_rows(sphere: SphereMap, data: jax.Array) -> tuple[jax.Array, jax.Array]:
+def to_sphere_rows(sphere: SphereMap, data: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`to_sphere` for rows (n, d). A row that is not finite gives NaN, and no NaN gradient."""
     valid = jnp.isfinite(data).all(axis=1, keepdims=True)
     offset = jnp.where(valid, data - sphere.center[None].astype(data.dtype), 0)
@@ -142,19 +141,16 @@ def from_sphere(sphere: SphereMap, points: ArrayLike, length: ArrayLike = 1.0) -
     width = len(sphere.center) + (sphere.kind == "stereographic")
     points = checks.as_points(points, "points", width)
     length = checks.as_float(length, "length").astype(points.dtype)
-    rows, batch_shape = _rows.flatten_batch(points, 1)
+    batch_shape = points.shape[:-1]
     if length.shape not in ((), batch_shape):
         raise ValueError(f"length must have shape () or {batch_shape}, not {length.shape}")
+    checks.require(lambda known: checks.check_finite(known.reshape(-1, 1), "length"), length)
     if length.shape != batch_shape:
-        xp = jnp if checks.is_traced(length) else np
-        length = xp.broadcast_to(length, batch_shape)
-    length = _rows.flatten_batch(length, 0)[0]
-    if checks.is_readable(length):
-        checks.check_finite(np.asarray(length)[:, None], "length")
-    return _rows.unflatten_batch(_rows.map_rows(lower_rows, sphere, (rows, length)), batch_shape)
+        length = length.reshape((1,) * len(batch_shape)) * np.ones(batch_shape, points.dtype)
+    return call(from_sphere_rows, sphere, Rows((points, length), len(batch_shape)))
 
 
-def lower_rows(sphere: SphereMap, rows: tuple[jax.Array, jax.Array]) -> jax.Array:
+def from_sphere_rows(sphere: SphereMap, rows: tuple[jax.Array, jax.Array]) -> jax.Array:
     """`from_sphere` for points (n, width) and lengths (n,)."""
     points, length = rows
     center = sphere.center[None].astype(points.dtype)

@@ -1,3 +1,5 @@
+import types
+
 import chex
 import jax
 import numpy as np
@@ -126,19 +128,39 @@ def test_the_other_sphere_maps(arcs, sphere):
     assert accuracy(asx.fit_classifier(KEY, *arcs(0), 4, sphere), *arcs(1)) >= 0.97
 
 
+@pytest.mark.slow
 def test_the_accelerator_schedule_under_jit_leaves_out_bad_rows(arcs, monkeypatch):
-    monkeypatch.setattr(_fit, "_on_accelerator", lambda: True)
-    data, classes = arcs(0)
+    def on_an_accelerator(jobs, cpu, default):
+        return default(jobs)
+
+    monkeypatch.setattr(
+        _fit, "lax", types.SimpleNamespace(platform_dependent=on_an_accelerator, map=map)
+    )
+    data, classes = arcs(0, (30, 30))
     data[5, 2] = np.nan
     fitted = jax.jit(lambda key, data: asx.fit_classifier(key, data, classes, 4))(KEY, data)
     chex.assert_tree_all_finite(fitted)
-    assert accuracy(fitted, *arcs(1)) >= 0.97
+    assert accuracy(fitted, *arcs(1, (30, 30))) >= 0.97
 
 
-def test_it_exports_for_accelerators(arcs, check_export, monkeypatch):
-    monkeypatch.setattr(_fit, "_on_accelerator", lambda: True)
+@pytest.mark.slow
+def test_it_exports_for_accelerators_with_the_classes_in_lockstep(arcs, check_export):
     data, classes = arcs(0)
-    check_export(lambda key, data: asx.fit_classifier(key, data, classes, 4), KEY, data)
+    fit = jax.jit(lambda key, data: asx.fit_classifier(key, data, classes, 4))
+    check_export(fit, KEY, data)
+    for platform, in_lockstep in (("tpu", True), ("cpu", False)):
+        text = jax.export.export(fit, platforms=[platform])(KEY, data).mlir_module()
+        assert ("tensor<3x128x32xf32>" in text) == in_lockstep
+
+
+def test_the_scale_of_the_weights_changes_nothing(classifier, arcs):
+    fitted = asx.fit_classifier(KEY, *arcs(0), 4, sample_weight=np.full(90, 1e38))
+    chex.assert_trees_all_close(fitted, classifier, atol=1e-5)
+
+
+def test_a_class_that_does_not_converge_is_named(arcs):
+    with pytest.warns(asx.FitWarning, match="training of class 0 did not converge in 3 steps"):
+        asx.fit_classifier(KEY, *arcs(0), 4, whole_hull=True, max_steps=3)
 
 
 def test_an_optimizer_that_diverges_is_named(arcs):
@@ -152,6 +174,8 @@ def test_an_optimizer_that_diverges_is_named(arcs):
         ({"labels": [0, 1]}, r"labels must have shape \(3,\)"),
         ({"labels": ["a", 1, "b"]}, "all strings or all numbers, but row 1"),
         ({"labels": ["a", None, "b"]}, "row 1 has None"),
+        ({"labels": np.ma.array([0, 1, 1], mask=[0, 0, 1])}, "masked for row 2"),
+        ({"labels": [0, np.ma.masked, 1]}, "masked for row 1"),
         ({"labels": [0, 1, np.nan]}, "NaN or infinity for row 2"),
         ({"labels": np.array([1j, 2j, 3j])}, "strings, numbers or booleans"),
         ({"data": [[0, 1], [np.nan, 0], [1, 1]]}, "data has NaN.* row 1"),

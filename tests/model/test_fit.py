@@ -1,3 +1,6 @@
+import functools
+import warnings
+
 import jax
 import numpy as np
 import optax
@@ -124,6 +127,7 @@ ROWS = np.float32(np.random.default_rng(0).normal(size=(40, 3)))
         ({"data": ROWS[:0]}, "data has no rows"),
         ({"data": ROWS[:1]}, "none has a direction"),
         ({"data": np.full((9, 3), 0.1)}, "none has a direction"),
+        ({"data": 5.4e6 + 0.01 * ROWS.astype(float)}, "equal to the mean in float32"),
         ({"data": 0 * ROWS, "sphere": "normalize"}, "every row of data is zero"),
         ({"data": [ROWS, np.where(ROWS[5, 1] == ROWS, np.nan, ROWS)]}, "NaN.* row 45"),
         ({"data": ROWS[0]}, r"data must have shape \(rows, columns\)"),
@@ -150,3 +154,28 @@ def test_an_optimizer_that_diverges_is_named(loop):
 def test_fit_says_that_it_cannot_be_traced():
     with pytest.raises(ValueError, match="cannot run under jit"):
         jax.jit(lambda data: asx.fit(KEY, data, 12))(ROWS)
+    with pytest.raises(ValueError, match="cannot run under jit"):
+        jax.jit(lambda: asx.fit(KEY, ROWS, 12))()
+    with pytest.raises(ValueError, match="cannot run under jit"):
+        jax.vmap(lambda key: asx.fit(key, ROWS, 12))(jax.random.split(KEY))
+
+
+def test_running_out_of_steps_is_told_unless_it_was_asked_for(loop):
+    with warnings.catch_warnings(action="error"):
+        asx.fit(KEY, loop, 12)
+        asx.fit(KEY, loop, 12, max_steps=3, tolerance=0)
+    with pytest.warns(asx.FitWarning, match="did not converge in 3 steps"):
+        asx.fit(KEY, loop, 12, max_steps=3)
+
+
+def test_the_scale_of_the_weights_changes_nothing(loop, loop_model):
+    heavy = asx.fit(KEY, loop, 12, sample_weight=np.full(1000, 2.0**126))
+    jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-5), heavy, loop_model)
+
+
+def test_data_on_the_device_need_no_implicit_transfer(loop, loop_model):
+    data = jax.device_put(loop)
+    with jax.transfer_guard("disallow"):
+        model = asx.fit(KEY, data, 12)
+        results = asx.reconstruct(model, data), asx.sample(KEY, model, 1000)
+    assert_same(results, (asx.reconstruct(loop_model, loop), asx.sample(KEY, loop_model, 1000)))

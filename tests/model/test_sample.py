@@ -49,6 +49,19 @@ def test_a_key_gives_the_same_rows_at_any_count_and_under_jit(compilations):
     assert not np.allclose(other, same)
 
 
+@pytest.mark.slow
+def test_draws_follow_jaxs_own_switches():
+    model = by_hand()
+    before = asx.sample(KEY, model, 64)
+    with jax.threefry_partitionable(False):
+        after, jitted = (
+            asx.sample(KEY, model, 64),
+            jax.jit(asx.sample, static_argnums=2)(KEY, model, 64),
+        )
+    np.testing.assert_allclose(after, jitted, atol=1e-5)
+    assert not np.allclose(after, before)
+
+
 def statistic(parameters, model, n):
     bases, concentration, mean, std = parameters
     complex = dataclasses.replace(model.complex, bases=bases, concentration=concentration)

@@ -101,3 +101,20 @@ def test_a_step_inside_the_callers_shard_map():
     )
     expected, _ = asx.train_step(state, batch)
     np.testing.assert_allclose(jax.jit(step)(state, batch)[0].bases, expected.bases, atol=1e-4)
+
+
+def test_the_sphere_map_of_sharded_rows_is_that_of_them_all(mesh):
+    weight = np.float32(np.arange(len(DATA)) // 1000)
+    sphere = asx.fit_sphere(by_row(mesh, DATA), "stereographic", sample_weight=by_row(mesh, weight))
+    mean = np.average(DATA, 0, weight)
+    np.testing.assert_allclose(sphere.center, mean, atol=1e-5)
+    variance = np.average(((DATA - mean) ** 2).sum(axis=1), weights=weight)
+    np.testing.assert_allclose(sphere.scale, np.sqrt(variance), rtol=1e-5)
+
+
+def test_a_fit_stays_on_the_device_of_its_data():
+    device = jax.devices()[1]
+    data = jax.device_put(DATA, device)
+    model = asx.fit(KEY, data, NUM_BASES, "normalize")
+    results = (model, asx.reconstruct(model, data), asx.sample(KEY, model, 5))
+    assert all(leaf.devices() == {device} for leaf in jax.tree.leaves(results))

@@ -11,12 +11,14 @@ import socket
 import struct
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
 import asx_jax as asx
+from asx_jax.model._checkpoint import Checkpoint
 
 ADDRESS = "127.0.0.1:29500"
 
@@ -33,6 +35,10 @@ def work(rank, folder):
         own = asx.fit(KEY, mine, NUM_BASES, "normalize", checkpoint=folder / "run.ckpt")
         with pytest.raises(ValueError, match=("fit failed in process 1", "NaN")[rank]):
             asx.fit(KEY, mine * (1, np.nan)[rank], NUM_BASES, "normalize")
+        full_disk = mock.patch.object(Checkpoint, "save", side_effect=OSError("disk full"))
+        message = ("disk full", "fit failed in process 0")[rank]
+        with full_disk, pytest.raises((OSError, ValueError), match=message):
+            asx.fit(KEY, mine, NUM_BASES, "normalize", checkpoint=folder / "full.ckpt")
     asx.save(folder / f"own{rank}.npz", own)
 
     sharding = jax.NamedSharding(mesh, jax.P("rows"))

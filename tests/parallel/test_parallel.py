@@ -13,6 +13,8 @@ from tests.parallel.problem import DATA, KEY, NUM_BASES, POINTS, held_out_loss
 
 ROOT = Path(__file__).parents[2]
 
+pytestmark = pytest.mark.slow
+
 
 def run(command, **variables):
     environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}

@@ -2,8 +2,8 @@ import tracemalloc
 
 import numpy as np
 
+from asx_jax.model._first_pass import first_pass
 from asx_jax.model._source import Source
-from asx_jax.model._survey import survey
 
 
 def sorted_batches(count):
@@ -12,13 +12,12 @@ def sorted_batches(count):
 
 def test_moments_are_exact_and_the_sample_is_fair():
     weight = np.repeat([0, 1, 5, 1, 100, 1, 1, 1], 5000)
-    moments, (rows, kept) = survey(
-        Source(sorted_batches(8), weight), 4000, np.random.default_rng(0)
-    )
+    seen = first_pass(Source(sorted_batches(8), weight), 4000, np.random.default_rng(0))
+    rows, kept, moments = seen.rows, seen.weight, seen.moments
     values = np.repeat(np.arange(8), 5000)
     mean = np.average(values, weights=weight)
     np.testing.assert_allclose(moments.mean, mean)
-    np.testing.assert_allclose(moments.scatter, 8 * weight @ (values - mean) ** 2)
+    np.testing.assert_allclose(moments.std**2, np.average((values - mean) ** 2, weights=weight))
     assert len(rows) == 4000
     shares = np.bincount(rows[:, 0].astype(int), kept) / weight.sum()
     np.testing.assert_allclose(shares, np.bincount(values, weight) / weight.sum(), atol=0.02)
@@ -27,7 +26,7 @@ def test_moments_are_exact_and_the_sample_is_fair():
 def test_memory_does_not_grow_with_the_rows():
     def peak(count):
         tracemalloc.start()
-        survey(Source(sorted_batches(count)), 4000, np.random.default_rng(0))
+        first_pass(Source(sorted_batches(count)), 4000, np.random.default_rng(0))
         _, most = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         return most

@@ -1,0 +1,85 @@
+"""The devices and the processes that share one fit."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from asx_jax._runtime import Weighted, bucket, pad_evenly, resize
+
+
+class ProcessGroup:
+    """The devices that hold `data`, or else those of the mesh in use. It may be just one."""
+
+    def __init__(self, data: object) -> None:
+        devices = []
+        if isinstance(data, jax.Array) and data.committed:
+            mesh = getattr(data.sharding, "mesh", None)
+            devices = list(data.devices() if mesh is None else mesh.devices.flat)
+        if len(devices) < 2 and not jax.sharding.get_abstract_mesh().empty:
+            devices = list(jax.sharding.get_mesh().devices.flat)
+        devices = sorted(devices, key=lambda device: device.process_index)
+        self._local = [device for device in devices if device.process_index == jax.process_index()]
+        self._mesh = Mesh(devices, ("rows",)) if len(devices) > 1 else None
+        self.size = len({device.process_index for device in devices}) or 1
+        self.rank = jax.process_index() if self.size > 1 else 0
+        if self.size not in (1, jax.process_count()):
+            raise ValueError("a mesh that spans several processes must span them all")
+
+    @contextlib.contextmanager
+    def alone(self) -> Iterator[None]:
+        """A context in which work stays on one device, and the host may talk to it."""
+        device = self._local[0] if self._local else jax.config.jax_default_device
+        with jax.set_mesh(None), jax.default_device(device), jax.transfer_guard("allow"):
+            yield
+
+    def locally(self) -> contextlib.AbstractContextManager[object]:
+        """A context in which rows are spread over this process's devices."""
+        return jax.set_mesh(Mesh(self._local, ("rows",)) if len(self._local) > 1 else None)
+
+    def place(self, rows: tuple[np.ndarray, np.ndarray], batch_size: int) -> Weighted:
+        """Every process's points (n, d) and weights (n,), spread over all the devices."""
+        if self._mesh is None:
+            return Weighted(rows, limit=batch_size).placed()
+        parts, sharding = len(self._local), NamedSharding(self._mesh, PartitionSpec("rows"))
+        size = int(self.gather(np.array([-(-len(rows[0]) // parts)])).max())
+        size = size if size * self._mesh.size <= batch_size else bucket(size, 1)
+        local = (pad_evenly(array, parts, size) for array in rows)
+        return Weighted(tuple(jax.make_array_from_process_local_data(sharding, x) for x in local))
+
+    def gather(self, rows: np.ndarray) -> np.ndarray:
+        """Every process's `rows` (n, ...), one after another. Each may have its own n."""
+        if self.size == 1:
+            return rows
+        raw = np.frombuffer(rows.tobytes(), np.uint8)  # as bytes, so that float64 stays whole
+        with self.alone():
+            sizes = multihost_utils.process_allgather(np.int32(len(raw)))
+            parts = multihost_utils.process_allgather(resize(raw, (bucket(int(sizes.max())),)))
+        joined = np.concatenate([part[:size] for part, size in zip(parts, sizes, strict=True)])
+        return joined.view(rows.dtype).reshape(-1, *rows.shape[1:])
+
+    def shared_sample(
+        self, rows: np.ndarray, weight: np.ndarray, size: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `size` of each process's rows (n, d), drawn by weight (n,), with new weights."""
+        if len(rows) > size:
+            cumulative = np.cumsum(weight, dtype=np.float64)
+            places = (np.arange(size) + np.random.default_rng(self.rank).random(size)) / size
+            rows = rows[np.searchsorted(cumulative, places * cumulative[-1])]
+            weight = np.full(size, cumulative[-1] / size, weight.dtype)
+        return self.gather(rows), self.gather(weight)
+
+    @contextlib.contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """If the block raises in one process, raise in all, and leave none waiting."""
+        try:
+            yield
+        except Exception:
+            self.gather(np.array([True]))
+            raise
+        failed = self.gather(np.array([False]))
+        if failed.any():
+            raise ValueError(f"fit failed in process {np.argmax(failed)}; see its error")

@@ -1,0 +1,47 @@
+"""The weighted mean and spread of each column, for NumPy and JAX arrays alike."""
+
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+Array = TypeVar("Array", np.ndarray, jax.Array)
+
+
+class Moments(NamedTuple, Generic[Array]):
+    """The mean (d,) and the standard deviation (d,) of each column."""
+
+    mean: Array
+    std: Array
+
+
+def weighted_moments(rows: Array, weight: Array) -> Moments[Array]:
+    """The moments of finite rows (n, d) with weights (n,), at any scale of either."""
+    weight = weight / or_one(weight.max())
+    weight = (weight / or_one(weight.sum()))[:, None]
+    mean = (weight * rows).sum(axis=0)
+    mean = mean + (weight * (rows - mean[None])).sum(axis=0)  # mends the first sum's rounding
+    return Moments(mean, root_sum_square((rows - mean[None]) * _root(weight)))
+
+
+def pooled_moments(means: Array, stds: Array, weight: Array) -> Moments[Array]:
+    """The moments of m sets of rows together, from their own (m, d) and their weights (m,)."""
+    mean, between = weighted_moments(means, weight)
+    parts = (between, *weighted_moments(stds, weight))
+    unit = or_one(parts[0] + parts[1])
+    return Moments(mean, unit * _root(sum((part / unit) ** 2 for part in parts)))
+
+
+def root_sum_square(values: Array) -> Array:
+    """The length along the first axis, without overflow, and with a finite gradient at 0."""
+    largest = or_one(abs(values).max(axis=0))
+    return largest * _root(((values / largest[None]) ** 2).sum(axis=0))
+
+
+def or_one(values: Array) -> Array:
+    """`values`, with 1 in place of 0."""
+    return values + (values == 0).astype(values.dtype)
+
+
+def _root(values: Array) -> Array:
+    return or_one(values) ** 0.5 * (values > 0).astype(values.dtype)
