@@ -23,7 +23,17 @@ from asx_jax.dictionary import (
     train_step,
 )
 from asx_jax.io import load, save
-from asx_jax.model import Encoding, Model, data_complex, decode, encode, fit, reconstruct, sample
+from asx_jax.model import (
+    Encoding,
+    Model,
+    basis_weights,
+    data_complex,
+    decode,
+    encode,
+    fit,
+    reconstruct,
+    sample,
+)
 from asx_jax.projection import Code, Status, project
 from asx_jax.sphere import FitWarning, SphereMap, fit_sphere, from_sphere, to_sphere
 
@@ -43,6 +53,7 @@ __all__ = [
     "StepInfo",
     "TrainState",
     "activate",
+    "basis_weights",
     "block_coordinate",
     "class_distances",
     "classify",

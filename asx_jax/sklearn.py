@@ -5,16 +5,18 @@ NumPy arrays in the dtype of their input.
 """
 
 import dataclasses
-from typing import Any, Self
+import warnings
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
 
-from asx_jax._runtime import ArrayLike, checks, to_host
-from asx_jax.classifier import class_distances, classify, fit_classifier
+from asx_jax._runtime import ArrayLike, checks
+from asx_jax.classifier import Classifier, class_distances, classify, fit_classifier
 from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer
-from asx_jax.model import encode, fit, reconstruct
-from asx_jax.sphere import Kind, from_sphere
+from asx_jax.model import Model, TableWarning, basis_weights, examine, fit, reconstruct
+from asx_jax.sphere import Kind, from_sphere, to_sphere
 
 checks.import_extra("sklearn", "sklearn")
 
@@ -26,6 +28,7 @@ __all__ = ["SimplexClassifier", "SimplexTransformer"]
 _FLOATS = [np.float64, np.float32]
 
 Seed = int | np.random.RandomState | None
+Fitted = TypeVar("Fitted", Model, Classifier)
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -56,14 +59,15 @@ class SimplexTransformer(
     max_steps: int | None = None
     tolerance: float = TOLERANCE
     random_state: Seed = None
+    standardize: bool = False
+    num_starts: int = 1
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Learn a complex from `X` (n, d), with `sample_weight` (n,). `y` is not used."""
-        X = validation.validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
-        rows, weight = _distinct(X, sample_weight)
-        key, options = _key_and_options(self)
-        self.model_ = fit(key, X[rows], sample_weight=weight, progress=False, **options)
-        self.components_ = np.array(self.model_.complex.bases, X.dtype)
+        table = validation.validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
+        _refuse_hidden(X)
+        self.model_ = _fit(self, fit, table, sample_weight, progress=False)
+        self.components_ = np.array(self.model_.complex.bases, table.dtype)
         self._n_features_out = len(self.components_)
         return self
 
@@ -74,17 +78,14 @@ class SimplexTransformer(
         the sphere map divided out. It sums to that length, which is 1 for "stereographic".
         """
         X = _as_rows(self, X)
-        place = to_host(encode(self.model_, X))
-        vertices = np.asarray(self.model_.complex.vertices)[place.simplex]
-        codes = np.zeros((len(X), len(self.components_)), X.dtype)
-        where = (np.arange(len(X))[:, None], vertices)
-        np.add.at(codes, where, place.length[:, None] * place.weights)
-        return codes
+        _, length = to_sphere(self.model_.sphere, X)
+        return np.asarray(length, X.dtype)[:, None] * np.asarray(basis_weights(self.model_, X))
 
     def inverse_transform(self, X: ArrayLike) -> np.ndarray:
         """The data (n, d) that codes `X` (n, p) stand for."""
         validation.check_is_fitted(self)
         codes = validation.check_array(X, dtype=_FLOATS)
+        _refuse_hidden(X)
         points = checks.as_points(codes, "X", len(self.components_)) @ self.components_
         if self.model_.sphere.kind == "stereographic":
             points = preprocessing.normalize(points)  # out to the sphere, as `decode` does
@@ -138,16 +139,18 @@ class SimplexClassifier(base.ClassifierMixin, base.BaseEstimator):
     max_steps: int | None = None
     tolerance: float = TOLERANCE
     random_state: Seed = None
+    standardize: bool = False
+    num_starts: int = 1
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Learn a complex for each label in `y` (n,), from `X` (n, d) and `sample_weight` (n,)."""
-        X, y = validation.validate_data(self, X, y, dtype=_FLOATS)
-        multiclass.check_classification_targets(y)
-        classes = np.unique(y, return_inverse=True)[1]
-        rows, weight = _distinct(np.column_stack([classes, X]), sample_weight)
-        key, options = _key_and_options(self)
-        self.classifier_ = fit_classifier(key, X[rows], y[rows], sample_weight=weight, **options)
-        self.classes_ = np.unique(y[rows])
+        table, labels = validation.validate_data(self, X, y, dtype=_FLOATS)
+        _refuse_hidden(X)
+        if isinstance(y, list | np.ma.MaskedArray) and any(each is np.ma.masked for each in y):
+            raise ValueError("y has masked labels; leave those rows out")
+        multiclass.check_classification_targets(labels)
+        self.classifier_ = _fit(self, fit_classifier, table, sample_weight, labels)
+        self.classes_ = np.array(self.classifier_.labels, labels.dtype)
         return self
 
     def predict(self, X: ArrayLike) -> np.ndarray:
@@ -165,24 +168,44 @@ class SimplexClassifier(base.ClassifierMixin, base.BaseEstimator):
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
 
-def _key_and_options(estimator: base.BaseEstimator) -> tuple[jax.Array, dict[str, Any]]:
-    options = estimator.get_params(deep=False)
-    random = validation.check_random_state(options.pop("random_state"))
-    return jax.random.key(random.randint(2**31 - 1)), options
-
-
-def _as_rows(estimator: base.BaseEstimator, X: ArrayLike) -> np.ndarray:
-    validation.check_is_fitted(estimator)
-    return validation.validate_data(estimator, X, dtype=_FLOATS, reset=False)
-
-
-def _distinct(table: np.ndarray, sample_weight: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-    """Where the distinct rows that have weight are, in sorted order, and the total weight of each.
+def _fit(
+    estimator: base.BaseEstimator,
+    function: Callable[..., Fitted],
+    table: np.ndarray,
+    sample_weight: ArrayLike | None,
+    *labels: np.ndarray,
+    **options: Any,
+) -> Fitted:
+    """Call `function` on the distinct rows that have weight, in sorted order.
 
     scikit-learn expects a weight of 2 to act exactly as a repeated row, wherever that stands.
     Random minibatches give that only if both forms of the data become the same array.
     """
     weight = np.asarray(checks.as_sample_weight(sample_weight, len(table), np.float64))
-    _, rows, copies = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    keys = np.column_stack([*(np.unique(y, return_inverse=True)[1] for y in labels), table])
+    _, rows, copies = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     totals = np.bincount(copies.ravel(), weight)
-    return rows[totals > 0], totals[totals > 0] / totals.max()
+    rows, totals = rows[totals > 0], totals[totals > 0] / totals.max()
+    options |= estimator.get_params(deep=False)
+    key = jax.random.key(
+        validation.check_random_state(options.pop("random_state")).randint(2**31 - 1)
+    )
+    with warnings.catch_warnings(action="ignore", category=TableWarning):  # it would misnumber rows
+        fitted = function(
+            key, table[rows], *(y[rows] for y in labels), sample_weight=totals, **options
+        )
+    names = tuple(getattr(estimator, "feature_names_in_", ())) or None
+    examine(np.asarray(checks.as_float(table, "X")), weight, fitted.sphere, names)
+    return dataclasses.replace(fitted, feature_names=names)
+
+
+def _as_rows(estimator: base.BaseEstimator, X: ArrayLike) -> np.ndarray:
+    validation.check_is_fitted(estimator)
+    table = validation.validate_data(estimator, X, dtype=_FLOATS, reset=False)
+    _refuse_hidden(X)
+    return table
+
+
+def _refuse_hidden(X: ArrayLike) -> None:
+    """Refuse masked values and dates, which scikit-learn reads as numbers."""
+    checks.check_finite(checks.as_float(X, "X"), "X")

@@ -1,6 +1,7 @@
 import inspect
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.datasets import load_iris, make_blobs
 from sklearn.linear_model import LogisticRegression
@@ -61,3 +62,26 @@ def test_the_inverse_of_the_codes_is_the_reconstruction(sphere):
     assert list(transformer.set_output(transform="pandas").transform(X)) == [
         f"simplextransformer{i}" for i in range(4)
     ]
+
+
+def test_the_fitted_model_matches_columns_by_name_and_warnings_name_the_callers_row():
+    frame = pd.DataFrame(make_blobs(60, 3, random_state=0)[0], columns=["x", "y", "z"])
+    model = SimplexTransformer(4, standardize=True, random_state=0).fit(frame).model_
+    expected = asx.reconstruct(model, frame)
+    np.testing.assert_array_equal(asx.reconstruct(model, frame[["z", "x", "y"]]), expected)
+    frame.iloc[17] = -9999
+    with pytest.warns(asx.FitWarning, match="row 17 lies") as caught:
+        fitted = SimplexClassifier(4).fit(frame, np.arange(60) % 2)
+    assert len([each for each in caught if "lies" in str(each.message)]) == 1
+    assert fitted.classifier_.feature_names == ("x", "y", "z")
+
+
+def test_masked_values_are_refused():
+    X, y = make_blobs(60, 3, random_state=0)
+    masked, fitted = np.ma.masked_equal(X, X[5, 1]), SimplexClassifier(4).fit(X, y)
+    for call in (SimplexTransformer(4).fit, fitted.predict, lambda X: fitted.fit(X, y)):
+        for rows in (masked, list(masked)):
+            with pytest.raises(ValueError, match="NaN"):
+                call(rows)
+    with pytest.raises(ValueError, match="masked labels"):
+        fitted.fit(X, np.ma.masked_equal(y, 2))

@@ -27,8 +27,8 @@ from asx_jax.classifier._classifier import Classifier, padded_width
 from asx_jax.classifier._labels import Label, Labels, encode_labels
 from asx_jax.complex import SimplexComplex
 from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer
-from asx_jax.model import Options, learn_complex, make_options, warn_unconverged
-from asx_jax.sphere import KINDS, Kind, fit_sphere, to_sphere
+from asx_jax.model import Options, examine, learn_complex, make_options, warn_unconverged
+from asx_jax.sphere import KINDS, LARGEST_DIVISOR, Kind, as_rounded, fit_sphere, to_sphere
 
 _FEWEST_ROWS, _FEWEST_CLASS_ROWS = 1024, 128
 _BLOCK_FLOATS = 2**26  # the working memory of the classes that train in lockstep
@@ -62,6 +62,8 @@ def fit_classifier(
     batch_size: int | None = None,
     max_steps: int | None = None,
     tolerance: ArrayLike = TOLERANCE,
+    standardize: bool = False,
+    num_starts: int = 1,
 ) -> Classifier:
     """Learn a complex for each class: `fit_bases`, `activate` and `prune` on its rows.
 
@@ -90,6 +92,11 @@ def fit_classifier(
         batch_size: As for `fit_bases`. By default 64 to 256, growing with the classes.
         max_steps: As for `fit_bases`.
         tolerance: As for `fit_bases`.
+        standardize: Whether to put the columns on a par, as for `fit_sphere`.
+        num_starts: As for `fit_bases`: each complex is the best of this many starts.
+
+    Warns:
+        FitWarning: Outside `jit`, as `fit` does.
 
     Example:
         >>> import asx_jax as asx
@@ -100,15 +107,15 @@ def fit_classifier(
     """
     key, feature_names = checks.as_key(key), checks.column_names(data)
     checks.check_choice(sphere, "sphere", KINDS)
-    data = checks.as_matrix(data, "data")
+    data = checks.as_matrix(as_rounded(data), "data")
     weight = checks.as_sample_weight(sample_weight, len(data), data.dtype)
     names, classes = encode_labels(labels, len(data), "row")
     jobs = _make_jobs(classes, known(weight, np.ones(len(data))), names, ensemble_size)
     if batch_size is None:
-        batch_size = min(BATCH_SIZE, jobs.rows.shape[1] // 2)
+        batch_size = min(BATCH_SIZE, jobs.rows.shape[-1] // 2)
     options = make_options(
         data.dtype,
-        (num_bases, optimizer, batch_size, max_steps),
+        (num_bases, optimizer, batch_size, max_steps, num_starts),
         tolerance,
         radius,
         prune,
@@ -118,7 +125,8 @@ def fit_classifier(
         dimension_penalty=dimension_penalty,
     )
 
-    sphere_map = fit_sphere(data, sphere, sample_weight=weight)
+    sphere_map = fit_sphere(data, sphere, sample_weight=weight, standardize=standardize)
+    checks.require(functools.partial(examine, names=feature_names), data, weight, sphere_map)
     points, _ = to_sphere(sphere_map, data)
     shape = (*padded_shape(points, _FEWEST_ROWS), padded_width(data.shape[1]))
     rows = (resize(points, shape), resize(weight, shape[:1]))
@@ -165,7 +173,7 @@ def _fit_jobs(
     @jax.jit  # traced once for both schedules
     def fit(job: _Jobs) -> tuple[SimplexComplex, jax.Array]:
         own = jnp.where(jnp.arange(capacity, dtype=jnp.int32) < job.size, weight[job.rows], 0)
-        own = divide(own, jnp.where(jnp.isfinite(own), own, 0).max())
+        own = divide(own, jnp.where(jnp.isfinite(own), own, 0).max().clip(max=LARGEST_DIVISOR))
         return learn_complex(jax.random.fold_in(key, job.seed), (points[job.rows], own), options)
 
     if count == 1:

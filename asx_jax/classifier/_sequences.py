@@ -54,7 +54,7 @@ def fit_sequence_classifier(
         sphere: The sphere map, as for `fit_sphere`.
         snippet_length: The number of consecutive frames in a snippet.
         sample_weight: Shape (m,): the weight of each snippet of a sequence.
-        **options: The other keywords of `fit_classifier`.
+        **options: The other keywords of `fit_classifier`, such as `standardize`.
 
     Example:
         >>> import asx_jax as asx

@@ -10,8 +10,8 @@ import numpy as np
 
 from asx_jax.classifier import Classifier
 from asx_jax.complex import SimplexComplex
-from asx_jax.io._schema import Array, Record, Setting, require
-from asx_jax.model import Model
+from asx_jax.io._schema import Added, Array, Record, Setting, require
+from asx_jax.model import Model, SpreadCorrection
 from asx_jax.sphere import KINDS, SphereMap
 
 
@@ -95,6 +95,17 @@ _SPHERE = Record(
         "center": Array("float", "d"),
         "scale": Array("float", "", "positive"),
         "kind": Setting(_sphere_kind),
+        "column_scale": Added(Array("float", "d", "positive")),
+    },
+)
+_CORRECTION = Record(  # on axes of its own, since a model's complex may have been replaced
+    SpreadCorrection,
+    {
+        "basis_length": Array("float", "b", "positive"),
+        "log_shift": Array("float", "s"),
+        "std_ratio": Array("float", "s", "zero or more"),
+        "column_gain": Array("float", "c", "zero or more"),
+        "column_mean": Array("float", "c"),
     },
 )
 MODEL = Record(
@@ -105,6 +116,7 @@ MODEL = Record(
         "log_length_mean": Array("float", "T"),
         "log_length_std": Array("float", "T", "zero or more"),
         "feature_names": Setting(_names),
+        "correction": Added(_CORRECTION),
     },
     _check_model,
 )

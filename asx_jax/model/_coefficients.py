@@ -9,7 +9,7 @@ import numpy as np
 from asx_jax._runtime import Rows, call, resize, to_host
 from asx_jax.complex import SimplexComplex, bucketed, nearest, pad_complex
 from asx_jax.dirichlet import fit_mean_logs, log_weights
-from asx_jax.model._model import Model
+from asx_jax.model._model import Model, SpreadCorrection
 from asx_jax.model._source import Chunk
 from asx_jax.projection import project
 from asx_jax.sphere import SphereMap, to_sphere
@@ -43,16 +43,21 @@ def locator(complex: SimplexComplex, is_pruned: bool) -> Locate:
 
 
 def sum_by_simplex(
-    sphere: SphereMap, complex: SimplexComplex, locate: Locate, chunks: Iterable[Chunk]
+    sphere: SphereMap,
+    complex: SimplexComplex,
+    locate: Locate,
+    basis_length: np.ndarray,
+    chunks: Iterable[Chunk],
 ) -> np.ndarray:
-    """Weighted sums (T, 3 + slots) of 1, the length, its square, and the log weights."""
-    mask = to_host(bucketed(complex).mask)
-    sums = np.zeros((len(mask), 3 + mask.shape[1]))
+    """Weighted sums (T, 5 + slots) of 1, the length and its factor, their squares, and logs."""
+    mask, at_vertices = to_host(bucketed(complex).mask), basis_length[to_host(complex.vertices)]
+    sums = np.zeros((len(mask), 5 + mask.shape[1]))
     for rows, weight in chunks:
         points, length = to_host(to_sphere(sphere, rows))
         simplex, weights = locate(points)
         logs = call(_log_weights, Rows((resize(weights, (None, mask.shape[1])), mask[simplex])))
-        values = np.column_stack([length > 0, length, np.square(length, dtype=np.float64), logs])
+        lengths = np.column_stack([length, length * (weights / at_vertices[simplex]).sum(axis=1)])
+        values = np.column_stack([length > 0, lengths, lengths**2, logs])
         for total, column in zip(sums.T, values.T, strict=True):
             total += np.bincount(simplex, np.where(length > 0, weight, 0) * column, len(mask))
     return sums
@@ -62,21 +67,27 @@ def _log_weights(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
     return log_weights(*rows)
 
 
-def make_model(sphere: SphereMap, complex: SimplexComplex, sums: np.ndarray) -> Model:
+def make_model(
+    sphere: SphereMap, complex: SimplexComplex, basis_length: np.ndarray, sums: np.ndarray
+) -> Model:
     """The model with the coefficients that `sums` give."""
     padded, dtype, mass = to_host(bucketed(complex)), complex.bases.dtype, sums[:, :1]
     means = np.where(mass > 0, sums / np.where(mass > 0, mass, 1), sums.sum(axis=0) / mass.sum())
-    concentration = call(fit_mean_logs, means[:, 3:].astype(dtype), padded.mask & (mass > 0))
+    concentration = call(fit_mean_logs, means[:, 5:].astype(dtype), padded.mask & (mass > 0))
     probability = (mass[:, 0] / mass.sum()).astype(dtype)
     padded = dataclasses.replace(padded, probability=probability, concentration=concentration)
-    log_length = _log_normal(*means[: len(complex.mask), 1:3].T).astype(dtype)
-    return Model(sphere, pad_complex(padded, *complex.mask.shape), *log_length)
+    mean, std = _log_normal(*means[: len(complex.mask), 1:5].T.reshape(2, 2, -1))
+    ratio = np.divide(std[1], std[0], out=np.ones_like(std[0]), where=std[0] > 1e-3)
+    fields = (basis_length, mean[1] - mean[0], ratio, np.ones_like(sphere.center), sphere.center)
+    correction = SpreadCorrection(*(field.astype(dtype) for field in fields))
+    complex = pad_complex(padded, *complex.mask.shape)
+    return Model(sphere, complex, mean[0].astype(dtype), std[0].astype(dtype), None, correction)
 
 
-def _log_normal(mean: np.ndarray, mean_square: np.ndarray) -> np.ndarray:
-    """The parameters (2, T) of the log-normals with these moments, which keep the data's variance.
+def _log_normal(mean: np.ndarray, mean_square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The parameters of the log-normal with these moments, which keeps the data's variance.
 
     Matching the moments of the logarithm instead triples the variance of a Gaussian on a line.
     """
     variance = np.log(np.fmax(mean_square / mean / mean, 1))
-    return np.stack([np.log(mean) - variance / 2, np.sqrt(variance)])
+    return np.log(mean) - variance / 2, np.sqrt(variance)

@@ -4,11 +4,12 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from asx_jax._linalg import divide, norm
 from asx_jax._runtime import call, resize
 from asx_jax.complex import SimplexComplex, bucketed, check_complex
-from asx_jax.model._model import Model, check_model
+from asx_jax.model._model import Model, SpreadCorrection, check_model
 from asx_jax.sphere import SphereMap, from_sphere_rows
 
 
@@ -18,14 +19,14 @@ def data_complex(model: Model) -> SimplexComplex:
     The radius is not shown: each basis is moved out to the unit sphere, where the data lies,
     before it is mapped back. So a small radius changes which simplices there are, and does not
     shrink the picture. "center" and "normalize" discard lengths, so they give each basis the mean
-    length of the data on the simplices around it; only "stereographic" keeps a manifold's shape.
+    length of the rows that point at it; only "stereographic" keeps a manifold's shape.
 
     It works under `jit`, and is differentiable with respect to the model.
 
     Returns:
         The same simplices and coefficients, on bases of shape (p, d).
     """
-    bases = call(_bases_in_data_space, padded_model(model))
+    bases = call(_bases_in_data_space, *padded_model(model))
     return dataclasses.replace(model.complex, bases=bases)
 
 
@@ -37,12 +38,29 @@ def in_data_space(complex: Model | SimplexComplex) -> SimplexComplex:
     return complex
 
 
-def padded_model(model: Model) -> Model:
-    """A checked model, with its simplices padded so that similar models share their programs."""
+def padded_model(model: Model) -> tuple[Model, SpreadCorrection]:
+    """A checked model and its correction, padded so that similar models share their programs."""
     check_model(model)
     check_complex(model.complex)
-    complex, log_length = bucketed(model.complex), (model.log_length_mean, model.log_length_std)
-    return Model(model.sphere, complex, *(resize(x, (len(complex.mask),)) for x in log_length))
+    complex, correction = bucketed(model.complex), model.correction
+    sizes = (len(complex.bases), *[len(model.complex.mask)] * 2, *[len(model.sphere.center)] * 2)
+    if correction is None or tuple(map(len, jax.tree.leaves(correction))) != sizes:
+        neutral = zip(sizes, (1, 0, 1, 1, 0), strict=True)
+        correction = SpreadCorrection(*(np.full(*each, complex.bases.dtype) for each in neutral))
+    lengths = (
+        model.log_length_mean,
+        model.log_length_std,
+        correction.log_shift,
+        correction.std_ratio,
+    )
+    mean, std, shift, ratio = (resize(each, (len(complex.mask),)) for each in lengths)
+    correction = dataclasses.replace(correction, log_shift=shift, std_ratio=ratio)
+    return Model(model.sphere, complex, mean, std), correction
+
+
+def log_factor(model: Model, correction: SpreadCorrection) -> tuple[jax.Array, jax.Array]:
+    """The mean (T,) and the standard deviation (T,) of the logarithm of a length's factor."""
+    return model.log_length_mean + correction.log_shift, model.log_length_std * correction.std_ratio
 
 
 def push_out(sphere: SphereMap, points: jax.Array, length: jax.Array) -> jax.Array:
@@ -50,8 +68,8 @@ def push_out(sphere: SphereMap, points: jax.Array, length: jax.Array) -> jax.Arr
     return from_sphere_rows(sphere, (divide(points, norm(points)[:, None]), length))
 
 
-def _bases_in_data_space(model: Model) -> jax.Array:
-    complex, length = model.complex, jnp.exp(model.log_length_mean + model.log_length_std**2 / 2)
+def _bases_in_data_space(model: Model, correction: SpreadCorrection) -> jax.Array:
+    complex, (mean, std) = model.complex, log_factor(model, correction)
     concentration = jnp.where(complex.mask, complex.concentration, 0)
     mean_weights = divide(concentration, concentration.sum(axis=1, keepdims=True))
     mass = complex.probability[:, None] * mean_weights
@@ -59,6 +77,6 @@ def _bases_in_data_space(model: Model) -> jax.Array:
     def by_basis(values: jax.Array) -> jax.Array:
         return jax.ops.segment_sum(values.ravel(), complex.vertices.ravel(), len(complex.bases))
 
-    total, weight = by_basis(mass * length[:, None]), by_basis(mass)
-    length = jnp.where(weight > 0, divide(total, weight), divide(total.sum(), weight.sum()))
-    return push_out(model.sphere, complex.bases, length)
+    total, weight = by_basis(mass * jnp.exp(mean + std**2 / 2)[:, None]), by_basis(mass)
+    factor = jnp.where(weight > 0, divide(total, weight), divide(total.sum(), weight.sum()))
+    return push_out(model.sphere, complex.bases, factor * correction.basis_length)

@@ -72,7 +72,7 @@ def _decode_rows(
     sphere: SphereMap, complex: SimplexComplex, rows: tuple[jax.Array, ...]
 ) -> jax.Array:
     simplex, weights, length, status = rows
-    points = simplex_points(complex, simplex, weights)
+    points = dot(dense_weights(complex, simplex, weights), complex.bases.astype(weights.dtype))
     if sphere.kind == "stereographic":
         data = push_out(sphere, points, length)
     else:
@@ -80,10 +80,9 @@ def _decode_rows(
     return jnp.where((status == Status.INVALID.value)[:, None], jnp.nan, data)
 
 
-def simplex_points(complex: SimplexComplex, simplex: jax.Array, weights: jax.Array) -> jax.Array:
-    """The points (n, d) with barycentric `weights` (n, k) on the simplices (n,)."""
-    dense = to_dense(complex.vertices[simplex, : weights.shape[1]], weights, len(complex.bases))
-    return dot(dense, complex.bases.astype(dense.dtype))
+def dense_weights(complex: SimplexComplex, simplex: jax.Array, weights: jax.Array) -> jax.Array:
+    """A weight for each basis (n, p), from barycentric `weights` (n, k) on the simplices (n,)."""
+    return to_dense(complex.vertices[simplex, : weights.shape[1]], weights, len(complex.bases))
 
 
 def reconstruct(model: Model, data: ArrayLike) -> jax.Array:

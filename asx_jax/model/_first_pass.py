@@ -11,6 +11,13 @@ from asx_jax.sphere import Moments, pooled_moments, weighted_moments
 _SAMPLE_ROWS, _SAMPLE_FLOATS = 2**18, 2**26
 
 
+class Outlier(NamedTuple):
+    distance: float  # from the mean of its chunk
+    number: int
+    row: np.ndarray
+    weight: float
+
+
 class FirstPass(NamedTuple):
     """A weighted sample of the rows, and facts about them all."""
 
@@ -18,6 +25,8 @@ class FirstPass(NamedTuple):
     weight: np.ndarray
     total_weight: float
     moments: Moments[np.ndarray]
+    num_rows: int
+    farthest: Outlier
 
 
 def sample_size(width: int) -> int:
@@ -35,14 +44,18 @@ def first_pass(
     """
     parts: list[tuple[np.ndarray, ...]] = []
     moments, count, total, threshold = None, 0, 0.0, 0.0
+    farthest = Outlier(-1, 0, np.empty(0), 0)
     for rows, weight in chunks:
+        numbers = count + np.flatnonzero(weight)
         count, size = count + len(rows), max_rows or sample_size(rows.shape[1])
         rows, weight = rows[weight > 0], weight[weight > 0]
         if not len(rows):
             continue
         new, totals = weighted_moments(rows, weight), np.array([total, weight.sum()])
         moments = new if moments is None else pooled_moments(*np.stack([moments, new], 1), totals)
-        total = totals.sum()
+        total, distance = totals.sum(), abs(rows - new.mean.astype(rows.dtype)).max(axis=1)
+        if distance[at := distance.argmax()] > farthest.distance:
+            farthest = Outlier(distance[at], numbers[at], rows[at], weight[at])
         parts.append((rows, weight, weight / (1 - rng.random(len(weight)))))
         if sum(len(part[0]) for part in parts) > 1.25 * size:
             threshold = _keep_highest(parts, size, threshold)
@@ -50,7 +63,7 @@ def first_pass(
         raise ValueError("sample_weight is zero for every row" if count else "data has no rows")
     threshold = _keep_highest(parts, size, threshold)
     rows, weight, _ = map(np.concatenate, zip(*parts, strict=True))
-    return FirstPass(rows, np.maximum(weight, threshold), total, moments)
+    return FirstPass(rows, np.maximum(weight, threshold), total, moments, count, farthest)
 
 
 def _keep_highest(parts: list[tuple[np.ndarray, ...]], size: int, threshold: float) -> float:

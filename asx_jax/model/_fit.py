@@ -13,11 +13,13 @@ from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer
 from asx_jax.model._checkpoint import Checkpoint
 from asx_jax.model._coefficients import locator, make_model, sum_by_simplex
 from asx_jax.model._first_pass import FirstPass, first_pass, sample_size
+from asx_jax.model._misleading import warn_if_misleading
 from asx_jax.model._model import Model
 from asx_jax.model._pipeline import learn_complex, make_options, warn_unconverged
 from asx_jax.model._process_group import ProcessGroup
 from asx_jax.model._progress import Progress
 from asx_jax.model._source import Chunk, Data, Source, digest
+from asx_jax.model._spread import LENGTH_ROWS, basis_lengths, with_column_gains
 from asx_jax.model._training import train_in_rounds
 from asx_jax.sphere import KINDS, Kind, SphereMap, from_moments, pooled_moments, to_sphere
 
@@ -46,6 +48,8 @@ def fit(
     max_rows: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    standardize: bool = False,
+    num_starts: int = 1,
 ) -> Model:
     """Learn a simplicial model of the data.
 
@@ -82,9 +86,13 @@ def fit(
             other data or settings is refused; of an optimizer, only the state's layout is compared.
         progress: Whether to show progress bars. By default a long fit shows them at a terminal or
             in a notebook.
+        standardize: Whether to put the columns on a par, as for `fit_sphere`. Results in the data's
+            units stay in them.
+        num_starts: As for `fit_bases`: train from this many starts, and keep the best.
 
     Warns:
-        FitWarning: If training reached `max_steps` before it converged.
+        FitWarning: If training reached `max_steps` before it converged; if one column or one row
+            dominates, or a column looks like an id; or if the map leaves too few dimensions.
 
     Raises:
         ValueError: If the data has no rows, no variety, or a row that is not finite.
@@ -98,7 +106,7 @@ def fit(
     checks.check_choice(sphere, "sphere", KINDS)
     options = make_options(
         np.dtype(float),
-        (num_bases, optimizer, batch_size, max_steps),
+        (num_bases, optimizer, batch_size, max_steps, num_starts),
         tolerance,
         radius,
         prune,
@@ -127,15 +135,19 @@ def fit(
                 "batch_size": training.batch_size,
                 "max_steps": training.max_steps,
                 "tolerance": float(options.tolerance),
+                "standardize": bool(standardize),
+                "num_starts": training.num_starts,
             }
             with group.failing_together():
                 saved = Checkpoint(checkpoint, identity)
 
         totals = group.gather(np.array([seen.total_weight]))
         moments = pooled_moments(*(group.gather(each[None]) for each in seen.moments), totals)
-        sphere_map = from_moments(sphere, moments, seen.rows.dtype)
+        sphere_map = from_moments(sphere, standardize, moments, seen.rows.dtype)
         with group.failing_together():
             rows = _on_sphere(sphere_map, seen, totals.sum())
+            warn_if_misleading(seen, sphere_map, source.feature_names)
+        few_rows = group.shared_sample(seen.rows, seen.weight, LENGTH_ROWS)
         del seen
 
         size = (max_rows or sample_size(len(moments.mean))) // group.size
@@ -152,10 +164,12 @@ def fit(
             warn_unconverged(options)
 
         locate = locator(complex, options.prune)
+        lengths = basis_lengths(sphere_map, complex, locate, few_rows)
         with group.failing_together(), group.locally():
             chunks = bars.over(source, "assigning", source.num_rows)
-            sums = sum_by_simplex(sphere_map, complex, locate, chunks)
-        model = make_model(sphere_map, complex, group.gather(sums[None]).sum(axis=0))
+            sums = sum_by_simplex(sphere_map, complex, locate, lengths, chunks)
+        model = make_model(sphere_map, complex, lengths, group.gather(sums[None]).sum(axis=0))
+        model = with_column_gains(model, moments)
         return to_device(dataclasses.replace(model, feature_names=source.feature_names), data)
 
 

@@ -33,7 +33,7 @@ class Options:
 
 def make_options(
     dtype: np.dtype,
-    training: tuple[int, Optimizer | None, int, int | None],
+    training: tuple[int, Optimizer | None, int, int | None, int],
     tolerance: ArrayLike,
     radius: ArrayLike,
     prune: bool,

@@ -1,17 +1,16 @@
 """Synthesis: a simplex, a place on it, and a length."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax._linalg import divide, norm
+from asx_jax._linalg import divide, dot, norm
 from asx_jax._runtime import Rows, call, checks
 from asx_jax.dirichlet import check_concentration, draw_weights
-from asx_jax.model._data_space import padded_model, push_out
-from asx_jax.model._encode import simplex_points
-from asx_jax.model._model import Model
+from asx_jax.model._data_space import log_factor, padded_model, push_out
+from asx_jax.model._encode import dense_weights
+from asx_jax.model._model import Model, SpreadCorrection
+from asx_jax.sphere import SphereMap, in_data_units
 
 _REACH = 1.5
 
@@ -20,10 +19,10 @@ def sample(key: jax.Array, model: Model, n: int) -> jax.Array:
     """Draw new data from a model, in the data's own units.
 
     Each row picks a simplex by its probability, and barycentric weights from that simplex's
-    Dirichlet. The point lies inside the sphere, so it is pushed out to it, given a length from the
-    simplex's log-normal, and mapped back. Under "stereographic" a simplex may pass near the pole,
+    Dirichlet. The point lies inside the sphere, so it is pushed out to it, given a length that
+    suits its direction, and mapped back. Under "stereographic" a simplex may pass near the pole,
     which stands for infinity, so no row goes further from the centre than 1.5 times its simplex's
-    furthest vertex.
+    furthest vertex. Last, a column whose spread would miss the data's by over 10% is rescaled.
 
     The draws are reparameterised: they have derivatives with respect to the bases, the
     concentrations, the lengths' parameters and the sphere map. The choice of simplex is discrete,
@@ -41,7 +40,7 @@ def sample(key: jax.Array, model: Model, n: int) -> jax.Array:
     padded = padded_model(model)
     check_concentration(model.complex.concentration, model.complex.mask)
     checks.require(_check_probability, model.complex.probability)
-    return call(_sample_rows, key, padded, Rows(np.arange(n, dtype=np.uint32)))
+    return call(_sample_rows, key, *padded, Rows(np.arange(n, dtype=np.uint32)))
 
 
 def _check_probability(probability: np.ndarray) -> None:
@@ -49,7 +48,9 @@ def _check_probability(probability: np.ndarray) -> None:
         raise ValueError("complex.probability must be finite, not negative, and not all zero")
 
 
-def _sample_rows(key: jax.Array, model: Model, rows: jax.Array) -> jax.Array:
+def _sample_rows(
+    key: jax.Array, model: Model, correction: SpreadCorrection, rows: jax.Array
+) -> jax.Array:
     complex, dtype = model.complex, model.complex.bases.dtype
     cumulative = jnp.cumsum(jnp.where(complex.mask.any(axis=1), complex.probability, 0))
 
@@ -60,20 +61,25 @@ def _sample_rows(key: jax.Array, model: Model, rows: jax.Array) -> jax.Array:
         weights = draw_weights(weights_key, complex.concentration[t], complex.mask[t])
         return t, weights.astype(dtype), jax.random.normal(length_key, dtype=dtype)
 
-    return place_draws(model, jax.vmap(draw)(rows))
+    return place_draws(model, correction, jax.vmap(draw)(rows))
 
 
-def place_draws(model: Model, draws: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
+def place_draws(
+    model: Model, correction: SpreadCorrection, draws: tuple[jax.Array, ...]
+) -> jax.Array:
     """Data (n, d) from simplices (n,), barycentric weights (n, k) and standard normals (n,)."""
     (simplex, weights, normal), sphere, complex = draws, model.sphere, model.complex
-    points = simplex_points(complex, simplex, weights)
-    log_length = model.log_length_mean[simplex] + model.log_length_std[simplex] * normal
-    length = jnp.exp(log_length).astype(points.dtype)
-    if sphere.kind != "stereographic":
-        return push_out(sphere, points, length)
-    plain = dataclasses.replace(sphere, center=jnp.zeros_like(sphere.center))
-    corners = norm(push_out(plain, complex.bases, jnp.ones_like(complex.bases[:, 0])))
-    reach = _REACH * jnp.where(complex.mask, corners[complex.vertices], 0).max(axis=1)[simplex]
-    offsets = push_out(plain, points, length)
-    shrink = jnp.where(norm(offsets) > reach, divide(reach, norm(offsets)), 1)
-    return sphere.center[None].astype(points.dtype) + shrink[:, None] * offsets
+    dense, (mean, std) = dense_weights(complex, simplex, weights), log_factor(model, correction)
+    length = jnp.exp(mean[simplex] + std[simplex] * normal) / dot(
+        dense, 1 / correction.basis_length
+    )
+    about_origin = SphereMap(jnp.zeros_like(sphere.center), sphere.scale, sphere.kind)
+    points = dot(dense, complex.bases)
+    offsets = push_out(about_origin, points, length.astype(points.dtype))
+    if sphere.kind == "stereographic":
+        corners = norm(push_out(about_origin, complex.bases, jnp.ones_like(complex.bases[:, 0])))
+        reach = _REACH * jnp.where(complex.mask, corners[complex.vertices], 0).max(axis=1)[simplex]
+        direction = divide(points[:, :-1], norm(points[:, :-1])[:, None])
+        offsets = direction * jnp.minimum(norm(offsets), reach)[:, None]
+    data = in_data_units(sphere, offsets)
+    return data + (correction.column_gain[None] - 1) * (data - correction.column_mean[None])

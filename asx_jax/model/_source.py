@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from asx_jax._runtime import ArrayLike, checks, to_host
+from asx_jax.sphere import as_rounded
 
 _CHUNK_ROWS, _CHUNK_FLOATS = 16384, 2**22
 
@@ -61,7 +62,8 @@ class Source:
             if first is None and self.feature_names is None:
                 self.feature_names = checks.column_names(batch)
             batch = checks.by_name(batch, self.feature_names)
-            rows = np.asarray(checks.as_float(batch, "data"))
+            is_new = first is None and self.num_rows is None
+            rows = np.asarray(as_rounded(batch) if is_new else checks.as_float(batch, "data"))
             if rows.ndim != 2 or rows.shape[1] == 0:
                 raise ValueError(f"data must have shape (rows, columns), not {rows.shape}")
             first = rows[:0] if first is None else first

@@ -7,10 +7,15 @@ from asx_jax.sphere._maps import fit_sphere as fit_sphere
 from asx_jax.sphere._maps import from_moments as from_moments
 from asx_jax.sphere._maps import from_sphere as from_sphere
 from asx_jax.sphere._maps import from_sphere_rows as from_sphere_rows
+from asx_jax.sphere._maps import in_data_units as in_data_units
 from asx_jax.sphere._maps import to_sphere as to_sphere
 from asx_jax.sphere._maps import to_sphere_rows as to_sphere_rows
+from asx_jax.sphere._moments import LARGEST_DIVISOR as LARGEST_DIVISOR
 from asx_jax.sphere._moments import Moments as Moments
 from asx_jax.sphere._moments import pooled_moments as pooled_moments
 from asx_jax.sphere._moments import weighted_moments as weighted_moments
 from asx_jax.sphere._warnings import FitWarning as FitWarning
+from asx_jax.sphere._warnings import as_rounded as as_rounded
+from asx_jax.sphere._warnings import column_label as column_label
+from asx_jax.sphere._warnings import some_rows as some_rows
 from asx_jax.sphere._warnings import warn as warn

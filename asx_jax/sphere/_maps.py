@@ -11,12 +11,14 @@ from jax import lax
 from asx_jax._linalg import divide, norm
 from asx_jax._runtime import ArrayLike, Axes, Rows, Weighted, call, checks
 from asx_jax.sphere._moments import (
+    LARGEST_DIVISOR,
     Moments,
     or_one,
     pooled_moments,
     root_sum_square,
     weighted_moments,
 )
+from asx_jax.sphere._warnings import as_rounded
 
 Kind = Literal["center", "normalize", "stereographic"]
 KINDS = get_args(Kind)
@@ -32,15 +34,22 @@ class SphereMap:
         scale: Shape (): for "stereographic", the data's root mean square distance from `center`,
             which lands on the equator. Otherwise 1.
         kind: "center", "normalize" or "stereographic".
+        column_scale: Shape (d,), if the map standardises: what each column is divided by once
+            `center` is subtracted. `scale` and all lengths are then in those units.
     """
 
     center: jax.Array
     scale: jax.Array
     kind: Kind = dataclasses.field(metadata={"static": True})
+    column_scale: jax.Array | None = None
 
 
 def fit_sphere(
-    data: ArrayLike, kind: Kind = "center", *, sample_weight: ArrayLike | None = None
+    data: ArrayLike,
+    kind: Kind = "center",
+    *,
+    sample_weight: ArrayLike | None = None,
+    standardize: bool = False,
 ) -> SphereMap:
     """Fit a map from data to the unit sphere.
 
@@ -50,6 +59,8 @@ def fit_sphere(
             gives simplices of lower dimension. "stereographic" adds a coordinate and loses
             nothing, so it keeps a manifold's topology.
         sample_weight: Shape (n,).
+        standardize: Whether to divide each column by its standard deviation, as a table in mixed
+            units needs. A constant column is divided by its size instead.
 
     Example:
         >>> sphere = fit_sphere([[1.0, 1.0], [7.0, 9.0]])
@@ -58,28 +69,37 @@ def fit_sphere(
         ([0.0, 1.0], 2.0, [4.0, 7.0])
     """
     checks.check_choice(kind, "kind", KINDS)
-    data = checks.as_matrix(data, "data")
+    data = checks.as_matrix(as_rounded(data), "data")
     weight = checks.as_sample_weight(sample_weight, len(data), data.dtype)
-    return call(_fit, Weighted((data, weight), smallest=1024), kind=kind)
+    return call(
+        _fit, Weighted((data, weight), smallest=1024), kind=kind, standardize=bool(standardize)
+    )
 
 
-def _fit(rows: tuple[jax.Array, jax.Array], *, axes: Axes, kind: Kind) -> SphereMap:
+def _fit(
+    rows: tuple[jax.Array, jax.Array], *, axes: Axes, kind: Kind, standardize: bool
+) -> SphereMap:
     data, weight = rows
     valid = jnp.isfinite(data).all(axis=1) & jnp.isfinite(weight) & (weight > 0)
     data, weight = jnp.where(valid[:, None], data, 0), jnp.where(valid, weight, 0)
     moments = weighted_moments(data, weight)
     if axes:
-        total = divide(weight, lax.pmax(lax.stop_gradient(weight.max()), axes)).sum()
+        largest = lax.pmax(lax.stop_gradient(weight.max()), axes)
+        total = divide(weight, largest.clip(max=LARGEST_DIVISOR)).sum()
         moments = pooled_moments(*lax.all_gather((*moments, total), axes))
-    return from_moments(kind, moments, data.dtype)
+    return from_moments(kind, standardize, moments, data.dtype)
 
 
-def from_moments(kind: Kind, moments: Moments, dtype: np.dtype) -> SphereMap:
+def from_moments(kind: Kind, standardize: bool, moments: Moments, dtype: np.dtype) -> SphereMap:
     """The map for data with these moments."""
-    mean, std = moments
+    (mean, std), column_scale = moments, None
+    if standardize:
+        varies = (std > 2 * float(np.finfo(dtype).eps) * abs(mean)).astype(std.dtype)
+        column_scale = or_one(varies * std + (1 - varies) * abs(mean)).astype(dtype)
+        std = std / column_scale
     center = mean - mean if kind == "normalize" else mean
     scale = or_one(root_sum_square(std) * int(kind == "stereographic"))
-    return SphereMap(center.astype(dtype), scale.astype(dtype), kind)
+    return SphereMap(center.astype(dtype), scale.astype(dtype), kind, column_scale)
 
 
 def to_sphere(sphere: SphereMap, data: ArrayLike) -> tuple[jax.Array, jax.Array]:
@@ -105,6 +125,8 @@ def to_sphere_rows(sphere: SphereMap, data: jax.Array) -> tuple[jax.Array, jax.A
     """`to_sphere` for rows (n, d). A row that is not finite gives NaN, and no NaN gradient."""
     valid = jnp.isfinite(data).all(axis=1, keepdims=True)
     offset = jnp.where(valid, data - sphere.center[None].astype(data.dtype), 0)
+    if sphere.column_scale is not None:
+        offset /= sphere.column_scale[None].astype(data.dtype)
     if sphere.kind == "stereographic":
         points = _stereographic(offset / sphere.scale.astype(data.dtype))
         length = jnp.ones_like(points[:, 0])
@@ -128,6 +150,7 @@ def from_sphere(sphere: SphereMap, points: ArrayLike, length: ArrayLike = 1.0) -
     "center" and "normalize" give `center + length * points`. "stereographic" follows the line
     from the north pole through each point, which takes simplices to simplices. The pole itself
     stands for infinity: it comes back as `center`, and the points beside it as large and finite.
+    A map that standardises gives the data's own units back.
 
     Args:
         sphere: From `fit_sphere`.
@@ -153,8 +176,14 @@ def from_sphere(sphere: SphereMap, points: ArrayLike, length: ArrayLike = 1.0) -
 def from_sphere_rows(sphere: SphereMap, rows: tuple[jax.Array, jax.Array]) -> jax.Array:
     """`from_sphere` for points (n, width) and lengths (n,)."""
     points, length = rows
-    center = sphere.center[None].astype(points.dtype)
     if sphere.kind != "stereographic":
-        return center + length[:, None] * points
+        return in_data_units(sphere, length[:, None] * points)
     depth = jnp.maximum(1 - points[:, -1:], jnp.finfo(points.dtype).eps)
-    return center + sphere.scale.astype(points.dtype) * points[:, :-1] / depth
+    return in_data_units(sphere, sphere.scale.astype(points.dtype) * points[:, :-1] / depth)
+
+
+def in_data_units(sphere: SphereMap, offsets: jax.Array) -> jax.Array:
+    """Undo the centring and the standardising of rows (n, d)."""
+    if sphere.column_scale is not None:
+        offsets *= sphere.column_scale[None].astype(offsets.dtype)
+    return sphere.center[None].astype(offsets.dtype) + offsets

@@ -7,6 +7,8 @@ import numpy as np
 
 Array = TypeVar("Array", np.ndarray, jax.Array)
 
+LARGEST_DIVISOR = 2.0**100  # XLA may multiply by the reciprocal, which must not underflow
+
 
 class Moments(NamedTuple, Generic[Array]):
     """The mean (d,) and the standard deviation (d,) of each column."""
@@ -17,7 +19,7 @@ class Moments(NamedTuple, Generic[Array]):
 
 def weighted_moments(rows: Array, weight: Array) -> Moments[Array]:
     """The moments of finite rows (n, d) with weights (n,), at any scale of either."""
-    weight = weight / or_one(weight.max())
+    weight = weight / or_one(weight.max().clip(max=LARGEST_DIVISOR))
     weight = (weight / or_one(weight.sum()))[:, None]
     mean = (weight * rows).sum(axis=0)
     mean = mean + (weight * (rows - mean[None])).sum(axis=0)  # mends the first sum's rounding

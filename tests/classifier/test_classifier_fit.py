@@ -207,3 +207,16 @@ def test_semeion_at_the_papers_setting(data_dir):
         fitted = asx.fit_classifier(jax.random.key(seed), pixels[train], digits[train], 10)
         scores.append(accuracy(fitted, pixels[test], digits[test]))
     assert np.mean(scores) >= 0.925  # the paper's 93.0%, less two standard errors of ten splits
+
+
+def test_standardizing_undoes_a_change_of_units_and_shares_the_training(arcs, compilations):
+    (data, classes), units = arcs(0), np.float32(2.0 ** np.arange(-12, 24, 6))
+    with pytest.warns(asx.FitWarning, match="column 5 holds.*standardize=True"):
+        raw = asx.fit_classifier(KEY, data * units, classes, 4)
+    with compilations() as seen:
+        scaled = asx.fit_classifier(
+            KEY, data * units, classes, 4, "stereographic", standardize=True
+        )
+    assert not [name for name in seen if "job" in name]
+    test, truth = arcs(1)
+    assert accuracy(raw, test * units, truth) < 0.9 < 0.97 <= accuracy(scaled, test * units, truth)

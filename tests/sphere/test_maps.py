@@ -87,3 +87,25 @@ def test_bad_arguments_are_named():
         asx.from_sphere(sphere, DATA, np.ones(3))
     with pytest.raises(ValueError, match="sphere must be a SphereMap"):
         asx.to_sphere("center", DATA)
+
+
+@each_kind
+def test_standardizing_is_the_map_of_the_scaled_columns_and_is_undone(kind):
+    data = DATA * np.float32([1e-4, 1, 1e4])
+    sphere, scaled = asx.fit_sphere(data, kind, standardize=True), DATA / DATA.std(axis=0)
+    points, length = asx.to_sphere(sphere, data)
+    expected, _ = asx.to_sphere(asx.fit_sphere(scaled, kind), scaled)
+    np.testing.assert_allclose(points, expected, atol=1e-5)
+    np.testing.assert_allclose(asx.from_sphere(sphere, points, length), data, rtol=1e-3)
+
+
+def test_a_column_that_is_constant_but_for_rounding_is_not_magnified():
+    data = np.column_stack([DATA[:, 0], np.zeros(50), 3e9 + 256 * (np.arange(50) % 2)]).astype("f4")
+    points, _ = asx.to_sphere(asx.fit_sphere(data, "stereographic", standardize=True), data)
+    np.testing.assert_allclose(np.asarray(points)[:, 1:3], 0, atol=1e-6)
+
+
+def test_the_scale_of_the_weights_changes_nothing():
+    heavy = asx.fit_sphere(DATA, "stereographic", sample_weight=np.full(50, 1e38))
+    expected = asx.fit_sphere(DATA, "stereographic")
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), heavy, expected)

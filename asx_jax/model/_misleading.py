@@ -1,0 +1,106 @@
+"""Signs in a table that its fit will mislead. Pixels, poses and spectra show none of them."""
+
+import numpy as np
+
+from asx_jax.model._first_pass import FirstPass, first_pass
+from asx_jax.model._source import Source
+from asx_jax.sphere import FitWarning, SphereMap, column_label, some_rows, warn
+
+_FEWEST_ROWS = 20  # fewer are no evidence
+_ROWS_KEPT = 1024
+
+
+class TableWarning(FitWarning):
+    """A `FitWarning` about the rows and columns themselves."""
+
+
+def examine(
+    rows: np.ndarray, weight: np.ndarray, sphere: SphereMap, names: tuple[str, ...] | None
+) -> None:
+    """`warn_if_misleading` for rows (n, d) and weights (n,) that are all at hand."""
+    seen = first_pass(Source(rows, weight), _ROWS_KEPT, np.random.default_rng(0))
+    warn_if_misleading(seen, sphere, names)
+
+
+def warn_if_misleading(seen: FirstPass, sphere: SphereMap, names: tuple[str, ...] | None) -> None:
+    """Warn of whatever in the data that was `seen` will spoil a fit through the map `sphere`."""
+    if len(seen.rows) < _FEWEST_ROWS:
+        return
+    rows = some_rows(seen.rows)
+    unit = 1.0 if sphere.column_scale is None else np.asarray(sphere.column_scale, np.float64)
+    culprit = (
+        _far_row(seen, rows, sphere, unit)
+        or _id_column(seen, rows, sphere, names)
+        or _large_column(seen, sphere, names)
+    )
+    for message in filter(None, (culprit, _few_dimensions(seen, sphere))):
+        warn(message, TableWarning)
+
+
+def _far_row(
+    seen: FirstPass, rows: np.ndarray, sphere: SphereMap, unit: np.ndarray | float
+) -> str | None:
+    """One row holds half of the variance, or a few hold nearly all. They drag the mean away."""
+    if sphere.kind == "normalize" and sphere.column_scale is None:
+        return None  # this map fits nothing
+    middle, far = np.median(rows, axis=0), seen.farthest
+    typical = np.quantile(np.linalg.norm((rows - middle) / unit, axis=1), 0.9, method="lower")
+    distance = np.linalg.norm((far.row - middle) / unit)
+    spread = np.linalg.norm(seen.moments.std / unit)
+    alone = distance * np.sqrt(2 * far.weight / seen.total_weight) > spread
+    if not (distance > 10 * typical > 0 and (alone or spread > 3 * typical)):
+        return None
+    return (
+        f"row {far.number} lies {distance / typical:,.0f} times as far out as most rows, so it "
+        f"dominates the fit; if its {far.row[abs((far.row - middle) / unit).argmax()]:g} marks a "
+        "missing value or is an error, mend or remove such rows"
+    )
+
+
+def _id_column(
+    seen: FirstPass, rows: np.ndarray, sphere: SphereMap, names: tuple[str, ...] | None
+) -> str | None:
+    """Distinct integers that are nearly consecutive, or long codes among much smaller numbers."""
+    (whole,) = np.nonzero((rows == rows.round()).all(axis=0))
+    ordered = np.sort(rows[:, whole], axis=0)
+    low, high = ordered[0], ordered[-1]
+    is_code = (low >= 1e5) & (high < 10 * low) & (low > 100 * np.quantile(abs(rows).max(0), 0.25))
+    is_count = high - low < 2 * seen.num_rows
+    found = whole[np.diff(ordered, axis=0).all(axis=0) & (is_code | is_count)]
+    if not 0 < len(found) <= min(2, rows.shape[1] // 2):  # many such columns are measurements
+        return None
+    otherwise = (
+        ", or if it is a measurement pass standardize=True" if sphere.column_scale is None else ""
+    )
+    return (
+        f"{column_label(found[0], names)} looks like an id, with another integer in every row; "
+        f"leave it out{otherwise}"
+    )
+
+
+def _large_column(seen: FirstPass, sphere: SphereMap, names: tuple[str, ...] | None) -> str | None:
+    """A column holds a third of what the map sees, and dwarfs the typical one."""
+    mean, std = seen.moments
+    size = np.hypot(mean, std) if sphere.kind == "normalize" else std
+    largest = int(size.argmax())
+    others = size[(std > 0) & (np.arange(len(size)) != largest)]
+    if sphere.column_scale is not None or not len(others):
+        return None
+    fraction = 1 / np.sum((size / size[largest]) ** 2)
+    if fraction < 1 / 3 or size[largest] < 20 * np.median(others):
+        return None
+    measure = "sum of squares" if sphere.kind == "normalize" else "variance"
+    return (
+        f"{column_label(largest, names)} holds {fraction:.1%} of the {measure}, so the fit will "
+        "all but ignore the small columns; if their units differ, pass standardize=True"
+    )
+
+
+def _few_dimensions(seen: FirstPass, sphere: SphereMap) -> str | None:
+    """Dividing out the length leaves a circle of two columns, and two points of one."""
+    mean, std = seen.moments
+    width = np.count_nonzero(np.hypot(mean, std) if sphere.kind == "normalize" else std)
+    if sphere.kind == "stereographic" or width not in (1, 2):
+        return None
+    left = "a sign of the one column" if width == 1 else "an angle of the two columns"
+    return f'the "{sphere.kind}" map keeps only {left}; pass sphere="stereographic"'
