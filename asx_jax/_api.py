@@ -10,7 +10,9 @@ from asx_jax.classifier import (
     fit_classifier,
     fit_sequence_classifier,
     sequence_distances,
+    skeleton_features,
     snippets,
+    tune_classifier,
 )
 from asx_jax.complex import Hit, PruningCurve, SimplexComplex, activate, nearest, prune
 from asx_jax.dictionary import (
@@ -77,7 +79,9 @@ __all__ = [
     "sample",
     "save",
     "sequence_distances",
+    "skeleton_features",
     "snippets",
     "to_sphere",
     "train_step",
+    "tune_classifier",
 ]

@@ -2,13 +2,11 @@
 
 python -m experiments.semeion DATA_FOLDER --out results
 
-Every tuned method picks its settings on the same three folds of each split's training half.
+Every tuned method picks its settings on the same three folds of a training half.
 """
 
 import argparse
-import collections
 import functools
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, shift
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.model_selection import ParameterGrid, StratifiedKFold
 from sklearn.svm import SVC
@@ -26,13 +24,14 @@ from experiments import class_baselines, report
 from experiments.class_baselines import mean_and_error
 
 NUM_TRAINING = 796
-ENSEMBLE_SIZE = 3
+NUM_STARTS = 4
+BLUR = 0.8  # pixels
+SHIFTS = ((0, 0), (0, 1), (0, -1), (1, 0), (-1, 0))
 HULL_GRID = {"num_bases": [20, 40], "radius": [1.0, 3.0]}
+AUGMENTED_HULL_GRID = {"num_bases": [40, 80], "radius": [1.0, 1.5, 3.0]}
 SVM_GRID = {"C": [1, 10, 100], "sharpness": [0.25, 0.5, 1.0, 2.0]}
 LASSO_GRID = {"num_bases": [20, 40], "penalty": [0.03, 0.1, 0.3]}
 SWEEPS = {"num_bases": (3, 10, 20, 40, 60), "radius": (0.4, 0.6, 0.8, 1.0, 1.5, 2.0, 4.0)}
-OURS = "nearest simplex, 10 bases"
-PAPER = {OURS: "93.00", "sparse coding, 10 bases": "89.40", "archetypes, 10 bases": "91.17"}
 
 
 class Split(NamedTuple):
@@ -53,7 +52,7 @@ def simplices(split: Split, **settings: Any) -> np.ndarray:
     return asx.classify(classifier, split.test)
 
 
-hulls = functools.partial(simplices, whole_hull=True, max_steps=16)
+hulls = functools.partial(simplices, whole_hull=True, max_steps=16, tolerance=0)
 
 
 def svm(split: Split, C: float, sharpness: float) -> np.ndarray:
@@ -88,78 +87,92 @@ def best_settings(method: Method, grid: dict[str, list[Any]], split: Split) -> d
     return candidates[np.argmin(errors)]
 
 
-def blurred(split: Split) -> Split:
-    """The images smoothed by a Gaussian of one pixel."""
-    train, test = (
-        gaussian_filter(images.reshape(-1, 16, 16), 1.0, axes=(1, 2)).reshape(images.shape)
-        for images in (split.train, split.test)
-    )
-    return split._replace(train=train, test=test)
+def tuned(method: Method, grid: dict[str, list[Any]]) -> Method:
+    return lambda split: method(split, **best_settings(method, grid, split))
 
 
-def compare(split: Split) -> tuple[dict[str, np.ndarray], dict[str, float], dict[str, Any]]:
-    """Each method's guesses, the size of the paper's classifier, and the hull's settings."""
-    start = time.process_time()
+def augmented(method: Method) -> Method:
+    """A method on blurred images, which trains on four shifted copies of each too."""
+
+    def on_copies(split: Split, **settings: Any) -> np.ndarray:
+        train, test = (
+            gaussian_filter(images.reshape(-1, 16, 16), BLUR, axes=(1, 2))
+            for images in (split.train, split.test)
+        )
+        copies = np.concatenate([shift(train, (0, *by), order=0) for by in SHIFTS])
+        digits = np.tile(split.digits, len(SHIFTS))
+        train, test = (images.reshape(-1, 256) for images in (copies, test))
+        return method(Split(split.key, train, digits, test), **settings)
+
+    return on_copies
+
+
+def fine_tuned(split: Split) -> np.ndarray:
     classifier = asx.fit_classifier(split.key, split.train, split.digits, 10)
-    seconds = time.process_time() - start
-    dimensions = np.asarray(classifier.complexes.dimensions)
-    dimensions = dimensions[dimensions >= 0]
-    size = {
-        "simplices in all": len(dimensions),
-        "mean dimension": dimensions.mean(),
-        "5th percentile of dimension": np.percentile(dimensions, 5),
-        "95th percentile of dimension": np.percentile(dimensions, 95),
-        "training, CPU seconds": seconds,
-    }
-    fine_tuned, _ = asx.fine_tune_classifier(split.key, classifier, split.train, split.digits)
-    chosen, smooth = best_settings(hulls, HULL_GRID, split), blurred(split)
-    lasso_at_10 = best_settings(sparse_coding, {**LASSO_GRID, "num_bases": [10]}, split)
-    lasso = best_settings(sparse_coding, LASSO_GRID, split)
-    guesses = {
-        OURS: asx.classify(classifier, split.test),
-        "the same, fine-tuned": asx.classify(fine_tuned, split.test),
-        "sparse coding, 10 bases": sparse_coding(split, **lasso_at_10),
-        "archetypes, 10 bases": archetypes(split, num_bases=10),
-        "1-nearest-neighbour": nearest_neighbour(split),
-        "whole hull, tuned": hulls(split, **chosen),
-        f"the same, ensemble of {ENSEMBLE_SIZE}": hulls(
-            split, **chosen, ensemble_size=ENSEMBLE_SIZE
-        ),
-        "RBF SVM, tuned": svm(split, **best_settings(svm, SVM_GRID, split)),
-        "sparse coding, tuned": sparse_coding(split, **lasso),
-        "archetypes, 40 bases": archetypes(split, num_bases=40),
-        "blurred: whole hull, as tuned above": hulls(smooth, **chosen),
-        "blurred: RBF SVM, tuned": svm(smooth, **best_settings(svm, SVM_GRID, smooth)),
-    }
-    return guesses, size, chosen
+    classifier, _ = asx.fine_tune_classifier(split.key, classifier, split.train, split.digits)
+    return asx.classify(classifier, split.test)
 
 
-def write_comparison(splits: list[tuple[Split, np.ndarray]], out: Path) -> None:
-    accuracy, sizes = collections.defaultdict(list), collections.defaultdict(list)
-    choices: collections.Counter[tuple[Any, ...]] = collections.Counter()
+def paper_methods(_: Split) -> dict[str, Method]:
+    default = functools.partial(simplices, num_bases=10)
+    full_batch = functools.partial(default, batch_size=128)
+    return {
+        "nearest simplex": default,
+        "full batches": full_batch,
+        f"full batches, {NUM_STARTS} starts": functools.partial(full_batch, num_starts=NUM_STARTS),
+    }
+
+
+def baseline_methods(_: Split) -> dict[str, Method]:
+    return {
+        "sparse coding, 10 bases": tuned(sparse_coding, {**LASSO_GRID, "num_bases": [10]}),
+        "archetypes, 10 bases": functools.partial(archetypes, num_bases=10),
+        "sparse coding, tuned": tuned(sparse_coding, LASSO_GRID),
+        "archetypes, 40 bases": functools.partial(archetypes, num_bases=40),
+        "RBF SVM, tuned": tuned(svm, SVM_GRID),
+        "1-nearest-neighbour": nearest_neighbour,
+    }
+
+
+def tuned_methods(_: Split) -> dict[str, Method]:
+    return {
+        "RBF SVM, tuned": tuned(svm, SVM_GRID),
+        "whole hull, tuned": tuned(hulls, HULL_GRID),
+        "10 bases, fine-tuned": fine_tuned,
+    }
+
+
+def augmented_methods(first: Split) -> dict[str, Method]:
+    """These are too slow to tune on every split, so both keep the choice of the first."""
+    methods = {}
+    for name, method, grid in (("RBF SVM", svm, SVM_GRID), ("hull", hulls, AUGMENTED_HULL_GRID)):
+        settings = best_settings(augmented(method), grid, first)
+        methods[f"{name}, {settings}"] = functools.partial(augmented(method), **settings)
+    return methods
+
+
+COMPARISONS = {
+    "paper": paper_methods,
+    "baselines": baseline_methods,
+    "tuned": tuned_methods,
+    "augmented": augmented_methods,
+}
+
+
+def write_comparison(part: str, splits: list[tuple[Split, np.ndarray]], out: Path) -> None:
+    methods, scores = COMPARISONS[part](splits[0][0]), []
+    print(*methods, sep="; ")
     for split, truth in splits:
-        guesses, size, chosen = compare(split)
-        for name, guess in guesses.items():
-            accuracy[name].append(100 * (guess == truth).mean())
-        for name, value in size.items():
-            sizes[name].append(float(value))
-        choices[chosen["num_bases"], chosen["radius"]] += 1
-        print(*(f"{scores[-1]:.1f}" for scores in accuracy.values()), flush=True)
-
-    def row(name: str) -> list[str]:
-        lead = np.subtract(accuracy[name], accuracy["RBF SVM, tuned"])
-        shown = mean_and_error(lead, 2) if lead.any() else ""
-        return [name, mean_and_error(accuracy[name], 2), shown, PAPER.get(name, "")]
-
-    header = ["method", "accuracy, %", "lead over the SVM", "the paper"]
-    report.write_table(out / "semeion.md", header, map(row, accuracy))
+        scores.append([100 * (method(split) == truth).mean() for method in methods.values()])
+        print(*(f"{score:.2f}" for score in scores[-1]), flush=True)
+    accuracy = np.transpose(scores)
     report.write_table(
-        out / "semeion_size.md", list(sizes), [[float(np.median(v)) for v in sizes.values()]]
-    )
-    report.write_table(
-        out / "semeion_choices.md",
-        ["bases", "radius", "splits that chose them"],
-        [(*settings, count) for settings, count in sorted(choices.items())],
+        out / f"semeion_{part}.md",
+        ["method", "accuracy, %", "lead over the first"],
+        [
+            (name, mean_and_error(own, 2), mean_and_error(own - accuracy[0], 2))
+            for name, own in zip(methods, accuracy, strict=True)
+        ],
     )
 
 
@@ -195,7 +208,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds semeion.data")
     parser.add_argument("--out", type=Path, default=Path("results"))
-    parser.add_argument("--splits", type=int, default=100, help="for the comparison")
+    parts = [*COMPARISONS, "sweeps"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--splits", type=int, default=100, help="for the comparisons")
     parser.add_argument("--sweep-splits", type=int, default=5, help="for the sweeps")
     arguments = parser.parse_args()
     pixels, digits = asx.datasets.read_semeion(arguments.folder)
@@ -205,10 +220,11 @@ def main() -> None:
         train, test = np.split(order, [NUM_TRAINING])
         return Split(jax.random.key(seed), pixels[train], digits[train], pixels[test]), digits[test]
 
-    if arguments.splits:
-        write_comparison([draw(seed) for seed in range(arguments.splits)], arguments.out)
-    if arguments.sweep_splits:
-        write_sweeps([draw(seed) for seed in range(arguments.sweep_splits)], arguments.out)
+    for part in arguments.parts:
+        if part == "sweeps":
+            write_sweeps([draw(seed) for seed in range(arguments.sweep_splits)], arguments.out)
+        else:
+            write_comparison(part, [draw(seed) for seed in range(arguments.splits)], arguments.out)
 
 
 if __name__ == "__main__":

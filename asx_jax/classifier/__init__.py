@@ -9,7 +9,9 @@ from asx_jax.classifier._sequences import (
     fit_sequence_classifier,
     sequence_distances,
 )
+from asx_jax.classifier._skeleton_features import skeleton_features
 from asx_jax.classifier._snippets import snippets
+from asx_jax.classifier._tune import tune_classifier
 
 __all__ = [
     "ClassDistances",
@@ -21,5 +23,7 @@ __all__ = [
     "fit_classifier",
     "fit_sequence_classifier",
     "sequence_distances",
+    "skeleton_features",
     "snippets",
+    "tune_classifier",
 ]

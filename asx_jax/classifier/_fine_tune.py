@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +9,13 @@ import numpy as np
 import optax
 from jax import lax
 
-from asx_jax import _rows
 from asx_jax._linalg import divide, dot
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, Weighted, call, checks
 from asx_jax.classifier._classifier import Classifier, as_data
-from asx_jax.classifier._labels import Label, encode_labels
-from asx_jax.classifier._padding import padded_rows
+from asx_jax.classifier._labels import Label, Labels, encode_labels
 from asx_jax.classifier._predict import distances_on_sphere
-from asx_jax.dictionary._draw import without_bad_rows
-from asx_jax.dictionary._step import Optimizer, as_optimizer
+from asx_jax.complex import SimplexComplex
+from asx_jax.dictionary import Optimizer, apply_optimizer, as_optimizer, without_bad_rows
 from asx_jax.sphere import to_sphere
 
 _FIRST_STRIDE = 0.03  # how far Adam's first step moves a basis, whatever the dimension
@@ -29,7 +25,7 @@ def fine_tune_classifier(
     key: jax.Array,
     classifier: Classifier,
     data: ArrayLike,
-    labels: Any,
+    labels: Labels,
     *,
     sample_weight: ArrayLike | None = None,
     optimizer: Optimizer | None = None,
@@ -53,14 +49,23 @@ def fine_tune_classifier(
             are not finite are left out.
         labels: Shape (n,), among `classifier.labels`. Under `jit` they must be constants.
         sample_weight: Shape (n,).
-        optimizer: An optax transformation that needs only gradients. By default Adam, with a rate
-            that falls linearly from 0.03 / sqrt(d) to 0.
+        optimizer: Any optax transformation but `block_coordinate`, which suits only least squares.
+            By default Adam, with a rate that falls linearly from 0.03 / sqrt(d) to 0.
         batch_size: Rows in a step.
         num_steps: How many steps to take.
         temperature: Lower values attend more to the rows near a boundary between classes.
 
     Returns:
         The tuned classifier, and each step's minibatch loss (num_steps,).
+
+    Example:
+        >>> import asx_jax as asx
+        >>> data = [[0.0, 1.0], [0.2, 0.9], [1.0, 0.0], [0.9, 0.3]]
+        >>> key, labels = jax.random.key(0), ["up", "up", "right", "right"]
+        >>> classifier = asx.fit_classifier(key, data, labels, 4)
+        >>> tuned, losses = fine_tune_classifier(key, classifier, data, labels)
+        >>> asx.classify(tuned, data).tolist() == labels, losses.shape
+        (True, (100,))
     """
     key = checks.as_key(key)
     data = checks.as_matrix(as_data(classifier, data), "data")
@@ -70,22 +75,27 @@ def fine_tune_classifier(
     points, _ = to_sphere(classifier.sphere, data)
     dtype = classifier.complexes.bases.dtype
     weight = checks.as_sample_weight(sample_weight, len(data), dtype)
-    rows = padded_rows((points, weight, classes), np.arange(len(data)))
-    temperature = checks.as_scalar(temperature, "temperature", dtype)
-    bases, losses = _rows.on_whole(
+    bases, losses = call(
         _descend,
-        (key, classifier.complexes, rows, temperature),
+        key,
+        classifier.complexes,
+        Weighted((points, weight, classes), smallest=1024, divided=False),
+        checks.as_scalar(temperature, "temperature", dtype),
         optimizer=None if optimizer is None else as_optimizer(optimizer),
         batch_size=checks.as_count(batch_size, "batch_size"),
         num_steps=checks.as_count(num_steps, "num_steps"),
     )
-    if checks.is_readable(bases) and not np.isfinite(np.asarray(bases)).all():
-        raise ValueError("optimizer drove the bases to NaN or infinity; lower its rate")
+    checks.require(_check_bases, bases)
     complexes = dataclasses.replace(classifier.complexes, bases=bases)
     return dataclasses.replace(classifier, complexes=complexes), losses
 
 
-def _class_numbers(labels: Any, count: int, known: tuple[Label, ...]) -> np.ndarray:
+def _check_bases(bases: np.ndarray) -> None:
+    if not np.isfinite(bases).all():
+        raise ValueError("optimizer drove the bases to NaN or infinity; lower its rate")
+
+
+def _class_numbers(labels: Labels, count: int, known: tuple[Label, ...]) -> np.ndarray:
     names, classes = encode_labels(labels, count, "row")
     numbers = {name: number for number, name in enumerate(known)}
     if unknown := [name for name in names if name not in numbers]:
@@ -94,38 +104,57 @@ def _class_numbers(labels: Any, count: int, known: tuple[Label, ...]) -> np.ndar
 
 
 def _descend(
-    arguments: Any, *, optimizer: Optimizer | None, batch_size: int, num_steps: int
+    key: jax.Array,
+    complexes: SimplexComplex,
+    rows: tuple[jax.Array, jax.Array, jax.Array],
+    temperature: jax.Array,
+    *,
+    optimizer: Optimizer | None,
+    batch_size: int,
+    num_steps: int,
 ) -> tuple[jax.Array, jax.Array]:
-    key, complexes, (points, weight, classes), temperature = arguments
+    points, weight, classes = rows
     points, weight, _ = without_bad_rows(points.astype(weight.dtype), weight)
     if optimizer is None:
         rate = _FIRST_STRIDE / math.sqrt(points.shape[1])
         optimizer = optax.adam(optax.linear_schedule(rate, 0.0, num_steps))
 
-    def loss(bases: jax.Array, rows: jax.Array) -> jax.Array:
-        moved = dataclasses.replace(complexes, bases=bases)
-        sq_distance = distances_on_sphere(moved, points[rows]).sq_distance
-        share = (weight[rows] > 0).astype(weight.dtype) / batch_size
-        return _cross_entropy(sq_distance, classes[rows], share, temperature)
+    def step(
+        carry: tuple[jax.Array, optax.OptState], key: jax.Array
+    ) -> tuple[tuple[jax.Array, optax.OptState], jax.Array]:
+        batch = jax.random.choice(key, len(points), (batch_size,), p=weight / weight.max())
+        own = classes[batch, None] == jnp.arange(len(complexes.bases), dtype=classes.dtype)[None]
+        batch_weight = (weight[batch] > 0).astype(weight.dtype) / batch_size
 
-    def step(carry: Any, key: jax.Array) -> tuple[Any, jax.Array]:
-        bases, state = carry
-        rows = jax.random.choice(key, len(points), (batch_size,), p=weight / weight.max())
-        value, gradient = jax.value_and_grad(loss)(bases, rows)
-        change, state = optimizer.update(gradient, state, bases)
-        return (optax.apply_updates(bases, change), state), value
+        @jax.jit  # traced once, though a line search calls it too
+        def distances(bases: jax.Array) -> jax.Array:
+            moved = dataclasses.replace(complexes, bases=bases)
+            return distances_on_sphere(moved, points[batch]).sq_distance
+
+        def loss(sq_distance: jax.Array) -> jax.Array:
+            return _cross_entropy(sq_distance, own, batch_weight, scale)
+
+        sq_distance, pull_back = jax.vjp(distances, carry[0])
+        scale = temperature * _mean_margin(sq_distance, own, batch_weight)
+        value, slope = jax.value_and_grad(loss)(sq_distance)
+        extra = {"value": value, "grad": pull_back(slope)[0]}
+        carry = apply_optimizer(optimizer, *carry, value_fn=lambda x: loss(distances(x)), **extra)
+        return carry, value
 
     start = (complexes.bases, optimizer.init(complexes.bases))
     (bases, _), losses = lax.scan(step, start, jax.random.split(key, num_steps))
     return bases, losses
 
 
-def _cross_entropy(
-    sq_distance: jax.Array, classes: jax.Array, share: jax.Array, temperature: jax.Array
-) -> jax.Array:
-    """The loss of distances (n, C) for rows of `classes` (n,), averaged by `share` (n,)."""
-    own = classes[:, None] == jnp.arange(sq_distance.shape[1], dtype=classes.dtype)[None]
+def _mean_margin(sq_distance: jax.Array, own: jax.Array, weight: jax.Array) -> jax.Array:
+    """The mean gap between a row's `own` (n, C) class and the nearest other. Weights sum to 1."""
     gaps = jnp.where(own, jnp.inf, sq_distance).min(axis=1) - sq_distance.sum(axis=1, where=own)
-    margin = lax.stop_gradient(dot(share, jnp.abs(gaps)))
-    log_chances = jax.nn.log_softmax(-divide(sq_distance, temperature * margin))
-    return -dot(share, log_chances.sum(axis=1, where=own))
+    return lax.stop_gradient(dot(weight, jnp.abs(gaps)))
+
+
+def _cross_entropy(
+    sq_distance: jax.Array, own: jax.Array, weight: jax.Array, scale: jax.Array
+) -> jax.Array:
+    """The mean loss of `softmax(-sq_distance / scale)` (n, C), by weights (n,) that sum to 1."""
+    log_probability = jax.nn.log_softmax(-divide(sq_distance, scale))
+    return -dot(weight, log_probability.sum(axis=1, where=own))

@@ -1,21 +1,22 @@
 """Cutting a sequence of frames into overlapping snippets.
 
-Host data is cut with NumPy, so that ragged lengths compile nothing. The same lines trace under
-`jit`, where the number of snippets is fixed and a mask says which of them are real.
+The lines use the array's own namespace, so that known sequences of ragged lengths compile nothing.
+Under `jit` the number of snippets is fixed, and a mask says which of them are real.
 """
 
+import functools
 import math
-from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, checks, known
+
+Array: TypeAlias = jax.Array | np.ndarray
 
 
-def snippets(sequence: ArrayLike, length: int = 11) -> Any:
+def snippets(sequence: ArrayLike, length: int = 11) -> Array:
     """Stack each frame of a sequence with the `length - 1` frames that follow it.
 
     NaN marks what was not tracked, be it a whole frame or one joint. A gap is bridged by linear
@@ -38,31 +39,41 @@ def snippets(sequence: ArrayLike, length: int = 11) -> Any:
         [[0.0, 0.5, 1.0]]
     """
     rows, real = cut(as_frames(sequence, "sequence"), checks.as_count(length, "length"))
-    return jnp.where(real[:, None], rows, jnp.nan) if checks.is_traced(rows) else rows[real]
+    return namespace(rows).where(real[:, None], rows, np.nan)[known(real, slice(None))]
 
 
-def as_frames(sequence: ArrayLike, name: str) -> Any:
+def namespace(array: Array) -> Any:
+    """The module whose functions work on `array`."""
+    return array.__array_namespace__()
+
+
+def as_frames(sequence: ArrayLike, name: str) -> Array:
     """`sequence` as floats of shape (frames, F), with every column known in some frame."""
     frames = checks.as_float(sequence, name)
     if frames.ndim == 0 or 0 in frames.shape:
         raise ValueError(f"{name} must have shape (frames, ...) and some data, not {frames.shape}")
-    shape = (len(frames), math.prod(frames.shape[1:]))
-    if checks.is_traced(frames):
-        return frames.reshape(shape)
-    frames = np.asarray(frames).reshape(shape)
+    frames = known(frames, frames).reshape(len(frames), math.prod(frames.shape[1:]))
+    checks.require(functools.partial(_check_frames, name), frames)
+    return frames
+
+
+def _check_frames(name: str, frames: np.ndarray) -> None:
     if (infinite := np.isinf(frames).any(axis=1)).any():
         raise ValueError(f"{name} has infinity in frame {infinite.argmax()}; mark gaps with NaN")
     if (unknown := np.isnan(frames).all(axis=0)).any():
         which = "every column" if unknown.all() else f"column {unknown.argmax()}"
         raise ValueError(f"{name} is NaN in all frames of {which}")
-    return frames
 
 
-def cut(frames: Any, length: int) -> tuple[Any, Any]:
+def tracked_span(frames: Array) -> tuple[Array, Array]:
+    """The first and the last of `frames` (frames, F) that is not all NaN."""
+    tracked = ~namespace(frames).isnan(frames).all(axis=1)
+    return tracked.argmax(), len(frames) - 1 - tracked[::-1].argmax()
+
+
+def cut(frames: Array, length: int) -> tuple[Array, Array]:
     """The snippets (n, length * F) of `frames` (frames, F), and which of them (n,) are real."""
-    xp = jnp if checks.is_traced(frames) else np
-    tracked = ~xp.isnan(frames).all(axis=1)
-    first, last = tracked.argmax(), len(frames) - 1 - tracked[::-1].argmax()
+    xp, (first, last) = namespace(frames), tracked_span(frames)
     starts = first + xp.arange(max(len(frames) - length + 1, 1))
     real = (starts == first) | (starts + length - 1 <= last)
 
@@ -70,18 +81,19 @@ def cut(frames: Any, length: int) -> tuple[Any, Any]:
     steps = max(length - 1, 1)
     whole, part = xp.divmod(xp.arange(length) * xp.minimum(last - first, steps), steps)
     index = starts[:, None] + whole
-    filled = _fill_gaps(xp, frames)
+    filled = fill_gaps(frames)
     before, after = filled[xp.minimum(index, last)], filled[xp.minimum(index + 1, last)]
     rows = before + (part.astype(frames.dtype) / steps)[None, :, None] * (after - before)
     return rows.reshape(len(starts), -1), real
 
 
-def _fill_gaps(xp: ModuleType, frames: Any) -> Any:
+def fill_gaps(frames: Array) -> Array:
     """Interpolate each column across its NaNs, holding its first and last known values."""
-    known, time = ~xp.isnan(frames), xp.arange(len(frames))[:, None]
-    first, last = known.argmax(axis=0), len(frames) - 1 - known[::-1].argmax(axis=0)
-    previous = xp.maximum.accumulate(xp.where(known, time, first[None]), axis=0)
-    following = xp.minimum.accumulate(xp.where(known, time, last[None])[::-1], axis=0)[::-1]
+    xp = namespace(frames)
+    found, time = ~xp.isnan(frames), xp.arange(len(frames))[:, None]
+    first, last = found.argmax(axis=0), len(frames) - 1 - found[::-1].argmax(axis=0)
+    previous = xp.maximum.accumulate(xp.where(found, time, first[None]), axis=0)
+    following = xp.minimum.accumulate(xp.where(found, time, last[None])[::-1], axis=0)[::-1]
     before, after = (xp.take_along_axis(frames, at, axis=0) for at in (previous, following))
     gap = xp.maximum(following - previous, 1).astype(frames.dtype)
     return before + (time - previous).astype(frames.dtype) / gap * (after - before)

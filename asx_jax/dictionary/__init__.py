@@ -9,13 +9,11 @@ from asx_jax.dictionary._fit import TOLERANCE as TOLERANCE
 from asx_jax.dictionary._fit import FitInfo as FitInfo
 from asx_jax.dictionary._fit import Run as Run
 from asx_jax.dictionary._fit import Settings as Settings
-from asx_jax.dictionary._fit import advance as advance
 from asx_jax.dictionary._fit import advance_run as advance_run
 from asx_jax.dictionary._fit import finish_run as finish_run
 from asx_jax.dictionary._fit import fit_bases as fit_bases
 from asx_jax.dictionary._fit import learn_bases as learn_bases
 from asx_jax.dictionary._fit import make_settings as make_settings
-from asx_jax.dictionary._fit import start as start
 from asx_jax.dictionary._fit import start_run as start_run
 from asx_jax.dictionary._optimizer import Optimizer as Optimizer
 from asx_jax.dictionary._optimizer import apply_optimizer as apply_optimizer

@@ -14,7 +14,7 @@ from asx_jax.dictionary import _step
 from asx_jax.dictionary._draw import Pool, WeightedPoints, draw_batch, make_pool
 from asx_jax.dictionary._optimizer import Optimizer, as_optimizer
 from asx_jax.dictionary._step import TrainState
-from asx_jax.projection import Status, project
+from asx_jax.projection import Status, project_rows
 
 BATCH_SIZE = 256
 MAX_STEPS = 2000
@@ -144,7 +144,7 @@ def make_settings(
 
 def objective(bases: jax.Array, pool: Pool, radius: jax.Array, axes: Axes) -> jax.Array:
     """Equation 5, which at radius 1 is equation 3: the mean squared distance to the hull."""
-    sq_distance = project(bases, pool.points, radius).sq_distance
+    sq_distance = project_rows(bases, pool.points, radius, certify=False).sq_distance
     return divide(*lax.psum((dot(pool.weight, sq_distance), pool.weight.sum()), axes))
 
 
@@ -267,16 +267,3 @@ def finish_run(
     invalid = run.invalid | ~jnp.isfinite(run.state.bases).all()
     status = jnp.where(invalid, Status.INVALID.value, status).astype(jnp.int32)
     return run.state.bases, FitInfo(losses, steps, run.converged, status)
-
-
-# Until model/ has moved to the functions above.
-def start(key, rows, settings):  # type: ignore[no-untyped-def]
-    return rows.reduce(start_run, key, settings=settings)
-
-
-def advance(run, rows, settings, radius, tolerance, until):  # type: ignore[no-untyped-def]
-    return rows.reduce(_advance, (run, radius, tolerance, until), settings=settings)
-
-
-def _advance(shared, rows, **static):  # type: ignore[no-untyped-def]
-    return advance_run(shared[0], rows, *shared[1:], **static)

@@ -14,8 +14,7 @@ from asx_jax.dictionary import _draw
 from asx_jax.dictionary._block_coordinate import into_ball
 from asx_jax.dictionary._draw import WeightedPoints
 from asx_jax.dictionary._optimizer import Optimizer, apply_optimizer, as_optimizer
-from asx_jax.projection import Status, project
-from asx_jax.projection._derivative import to_dense
+from asx_jax.projection import Status, project_rows, to_dense
 
 # A basis in fair use has a place in at least one code in p, so this leaves it 30 chances.
 _PATIENCE_PER_BASIS = 30
@@ -188,7 +187,7 @@ def _step(
 def measure(bases: jax.Array, rows: WeightedPoints, radius: jax.Array, axes: Axes) -> Statistics:
     """The loss of a batch, and its derivatives with the codes fixed."""
     points, weight, invalid = _draw.without_bad_rows(*rows)
-    code = project(bases, points, radius)
+    code = project_rows(bases, points, radius, certify=False)
     status = jnp.where(weight > 0, code.status, 0).max()
     weight = jnp.where(code.status == Status.INVALID.value, 0, weight)
     errors = jnp.where(weight > 0, code.sq_distance, 0)
