@@ -26,7 +26,7 @@ from asx_jax.pose._names import canonical_names as canonical_names
 from asx_jax.pose._prior import Prior, fit_prior
 from asx_jax.pose._prior import check_prior as check_prior
 from asx_jax.pose._result import Lift, PosteriorLift
-from asx_jax.pose._sequence import PinholeCamera
+from asx_jax.pose._sequence import PinholeCamera, SequenceLift, lift_sequence
 from asx_jax.pose._skeleton import H36M, Skeleton
 
 __all__ = [
@@ -38,6 +38,7 @@ __all__ = [
     "PinholeCamera",
     "PosteriorLift",
     "Prior",
+    "SequenceLift",
     "Skeleton",
     "center",
     "default_prior",
@@ -45,6 +46,7 @@ __all__ = [
     "fit_prior",
     "joint_angles",
     "lift",
+    "lift_sequence",
     "limb_lengths",
     "log_density",
     "mean_joint_error",

@@ -68,7 +68,7 @@ class PinholeCamera:
 
 
 def as_cameras(camera: PinholeCamera, dtype: np.dtype) -> tuple[PinholeCamera, tuple[int, ...]]:
-    """The camera with every field an array with a leading axis V, and the axis that it came with."""
+    """The camera with a leading axis V on every field, and the leading shape that it came with."""
     checks.check_type(camera, "camera", PinholeCamera, "PinholeCamera(intrinsics)")
     defaults = {
         "intrinsics": np.eye(3),

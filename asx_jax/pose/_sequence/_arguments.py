@@ -1,0 +1,108 @@
+"""The arguments of `lift_sequence`, checked."""
+
+import warnings
+
+import jax
+import numpy as np
+
+from asx_jax._runtime import ArrayLike, checks
+from asx_jax.pose._sequence._body import Anatomy
+from asx_jax.pose._sequence._pinhole import PinholeCamera, as_cameras
+from asx_jax.pose._sequence._windows import on_host
+
+
+def as_views(
+    points2d: ArrayLike, confidence: ArrayLike | None
+) -> tuple[jax.Array, jax.Array, bool]:
+    """The points (F, V, J, 2), their confidences (F, V, J), and whether they had an axis V."""
+    points = on_host(checks.as_float(points2d, "points2d"))
+    if points.ndim not in (3, 4) or points.shape[-1] != 2:
+        raise ValueError(
+            "points2d must have shape (frames, joints, 2) or (cameras, frames, joints, 2), "
+            f"not {points.shape}; map over several clips with vmap"
+        )
+    if 0 in points.shape:
+        raise ValueError(f"points2d is empty: its shape is {points.shape}")
+    shape = points.shape[:-1]
+    weight = on_host(checks.as_float(1.0 if confidence is None else confidence, "confidence"))
+    if weight.ndim > len(shape) or any(
+        n not in (1, m) for n, m in zip(weight.shape[::-1], shape[::-1], strict=False)
+    ):
+        raise ValueError(f"confidence must have shape {shape}, as points2d has, not {weight.shape}")
+    weight = weight.__array_namespace__().broadcast_to(weight.astype(points.dtype), shape)
+    checks.require(lambda x: _refuse(np.isinf(x).any(axis=-1), "points2d is infinite"), points)
+    checks.require(
+        lambda x: _refuse(np.isinf(x) | (x < 0), "confidence is negative or infinite"), weight
+    )
+    if points.ndim == 3:
+        return points[:, None], weight[:, None], False
+    return points.swapaxes(0, 1), weight.swapaxes(0, 1), True
+
+
+def _refuse(faults: np.ndarray, what: str) -> None:
+    if faults.any():
+        place = zip(
+            ("camera", "frame", "joint")[-faults.ndim :], np.argwhere(faults)[0], strict=True
+        )
+        raise ValueError(f"{what} at {', '.join(f'{axis} {index}' for axis, index in place)}")
+
+
+def cameras_for(
+    camera: PinholeCamera | None, image_size: ArrayLike | None, count: int, dtype: np.dtype
+) -> PinholeCamera:
+    """`count` stacked cameras: those given, or one guessed from the size of its image."""
+    if camera is None:
+        if count > 1:
+            raise ValueError(
+                f"points2d holds the views of {count} cameras, so camera must calibrate them; "
+                "map over several clips with vmap"
+            )
+        if image_size is None:
+            raise ValueError(
+                "pass camera=PinholeCamera(intrinsics), or image_size=(width, height) to guess it"
+            )
+        camera = PinholeCamera.from_image_size(image_size)
+    cameras, _ = as_cameras(camera, dtype)
+    if len(cameras.intrinsics) != count:
+        raise ValueError(
+            f"camera holds {len(cameras.intrinsics)} cameras, but points2d the views of {count}"
+        )
+    if count > 1 and camera.translation is None:
+        raise ValueError("several cameras need their rotation and translation in one world")
+    checks.require(_check_cameras, cameras)
+    return cameras
+
+
+def _check_cameras(cameras: PinholeCamera) -> None:
+    for name, array in vars(cameras).items():
+        if not np.isfinite(array).all():
+            raise ValueError(f"camera.{name} has NaN or infinity")
+    intrinsics, rotation = cameras.intrinsics, cameras.rotation
+    if (intrinsics[:, (0, 1), (0, 1)] <= 0).any() or not np.allclose(intrinsics[:, 2], (0, 0, 1)):
+        raise ValueError(
+            "camera.intrinsics must be [[fx, skew, cx], [0, fy, cy], [0, 0, 1]] with fx and fy "
+            "positive; MATLAB's is the transpose of that"
+        )
+    if (
+        np.abs(rotation @ rotation.mT - np.eye(3)).max() > 1e-2
+        or (np.linalg.det(rotation) < 0).any()
+    ):
+        raise ValueError("camera.rotation must be a rotation: orthonormal, with determinant 1")
+
+
+def as_height(
+    height: ArrayLike | None, anatomy: Anatomy, num_cameras: int, dtype: np.dtype
+) -> jax.Array:
+    """The height to scale the figure to, or 0 for none."""
+    if height is not None and not anatomy.chain:
+        raise ValueError(
+            "height needs a prior whose skeleton names both ankles, knees, hips and shoulders"
+        )
+    if height is not None and num_cameras > 1:
+        warnings.warn("ignoring height, since several cameras measure the scale", stacklevel=3)
+    return as_optional(height if num_cameras == 1 else None, "height", dtype)
+
+
+def as_optional(value: ArrayLike | None, name: str, dtype: np.dtype) -> jax.Array:
+    """A positive number, or 0 for None."""
+    return checks.as_scalar(0.0 if value is None else value, name, dtype, allow_zero=value is None)

@@ -1,0 +1,217 @@
+"""Minimising the objective, and the minimum's implicit derivative.
+
+L-BFGS starts from the Gauss-Newton matrix, which is refreshed between rounds of steps. That matrix
+holds the stiff couplings in time and along the bones; L-BFGS learns the curvature that it lacks.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from asx_jax._linalg import divide, dot
+from asx_jax.pose._sequence import _banded
+from asx_jax.pose._sequence._gauss_newton import gauss_newton
+from asx_jax.pose._sequence._objective import Problem, Unknowns, frame_costs
+
+_MEMORY = 8
+_BLURRED_ROUNDS, _FIRST_BLUR = 2, 3.0
+_SHORTEST_ROUND = 5  # steps; the rounds lengthen as the matrix settles
+_BACKTRACK = 0.3
+_MOST_CG_STEPS = 300
+
+Operator = Callable[[jax.Array], jax.Array]
+
+
+class Minimum(NamedTuple):
+    """Where the descent ended, the Gauss-Newton matrix there, and whether it had converged."""
+
+    x: Unknowns
+    factor: _banded.Factor
+    converged: jax.Array
+    num_steps: jax.Array
+
+
+class _Search(NamedTuple):
+    """The state of L-BFGS, over the N flattened unknowns.
+
+    Attributes:
+        x: Shape (N,): the best point so far.
+        value: Shape (): the objective there.
+        gradient: Shape (N,).
+        direction: Shape (N,): the step to try next.
+        gain: Shape (): the decrease that the full step promises.
+        moves: Shape (m, N): the last steps, newest first. A row of zeros is ignored.
+        changes: Shape (m, N): the gradient's. Each pair is scaled to an inner product of 1.
+        num_steps: Shape (): how many points have been tried.
+    """
+
+    x: jax.Array
+    value: jax.Array
+    gradient: jax.Array
+    direction: jax.Array
+    gain: jax.Array
+    moves: jax.Array
+    changes: jax.Array
+    num_steps: jax.Array
+
+
+def minimize(problem: Problem, start: Unknowns) -> Minimum:
+    """A local minimum. Its derivative is that of the point where the gradient vanishes."""
+    found = _descend(*lax.stop_gradient((problem, start)))
+    return found._replace(x=_stationary(problem, found.x, found.factor))
+
+
+def _descend(problem: Problem, start: Unknowns) -> Minimum:
+    x, unravel = ravel_pytree(start)
+    tolerance, max_steps = problem.options.tolerance * problem.num_frames, problem.options.max_steps
+
+    def blur(index: jax.Array) -> jax.Array:
+        return _FIRST_BLUR ** jnp.clip(1 - index.astype(x.dtype) / _BLURRED_ROUNDS, 0, 1)
+
+    def one_round(state: tuple) -> tuple:
+        index, search, factor, damping = state
+        length = _SHORTEST_ROUND * jnp.where(index < 0, 0, jnp.maximum(index, 1))
+        until = jnp.minimum(search.num_steps + length, max_steps)
+        evaluate = jax.value_and_grad(lambda x: frame_costs(problem, unravel(x), blur(index)).sum())
+        search = lax.while_loop(
+            lambda search: (search.num_steps < until) & ~(search.gain <= tolerance),
+            functools.partial(_step, evaluate, _preconditioner(factor, unravel)),
+            _restarted(search, forget=index <= _BLURRED_ROUNDS),
+        )
+        damping = jnp.where(jnp.isfinite(factor.corner).all(), damping, 100 * damping)
+        factor = gauss_newton(problem, unravel(search.x), blur(index + 1), damping)
+        return index + 1, search, factor, damping
+
+    def converged(state: tuple) -> jax.Array:
+        return (state[0] > _BLURRED_ROUNDS) & (state[1].gain <= tolerance)
+
+    def goes_on(state: tuple) -> jax.Array:
+        return ~converged(state) & (state[1].num_steps < max_steps)
+
+    # Round -1 takes no step and only factors, so that the program holds one factorisation.
+    zero, history = jnp.zeros((), x.dtype), jnp.zeros((_MEMORY, len(x)), x.dtype)
+    search = _Search(x, zero, history[0], history[0], zero, history, history, jnp.int32(0))
+    factor = _banded.zeros(*start.frames.shape, len(start.shared), x.dtype)
+    state = jnp.int32(-1), search, factor, zero + 8 * jnp.finfo(x.dtype).eps
+    state = lax.while_loop(goes_on, one_round, state)
+    return Minimum(unravel(state[1].x), state[2], converged(state), state[1].num_steps)
+
+
+def _preconditioner(factor: _banded.Factor, unravel: Callable[[jax.Array], Unknowns]) -> Operator:
+    return lambda vector: ravel_pytree(_banded.solve(factor, *unravel(vector)))[0]
+
+
+def _restarted(search: _Search, forget: jax.Array) -> _Search:
+    """The search about to try its own point, which is sure to be accepted."""
+    unknown = jnp.full_like(search.value, jnp.inf)
+    moves = jnp.where(forget, 0, search.moves)
+    return search._replace(
+        value=unknown, gain=unknown, direction=jnp.zeros_like(search.x), moves=moves
+    )
+
+
+def _step(
+    evaluate: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
+    precondition: Operator,
+    search: _Search,
+) -> _Search:
+    """Try the direction: take it and find the next, or else shorten it."""
+    x = search.x + search.direction
+    value, gradient = evaluate(x)
+    better = value <= search.value + 8 * jnp.finfo(x.dtype).eps * jnp.abs(value)
+
+    moved = _remembering(search, gradient - search.gradient)
+    direction = _two_loops(moved, precondition, gradient)
+    gain = -dot(direction, gradient) / 2
+    moved = moved._replace(x=x, value=value, gradient=gradient, direction=direction, gain=gain)
+    stayed = search._replace(
+        direction=_BACKTRACK * search.direction, moves=jnp.zeros_like(search.moves)
+    )
+    chosen = jax.tree.map(functools.partial(jnp.where, better), moved, stayed)
+    return chosen._replace(num_steps=search.num_steps + 1)
+
+
+def _remembering(search: _Search, change: jax.Array) -> _Search:
+    """The search with its step and the gradient's `change` on record, if they show curvature."""
+    curvature = dot(search.direction, change)
+    useful = curvature > -0.02 * dot(search.direction, search.gradient)
+    scale = lax.rsqrt(jnp.where(useful, curvature, 1))
+    moves, changes = (
+        jnp.where(useful, jnp.concatenate([scale * new[None], history[:-1]]), history)
+        for history, new in ((search.moves, search.direction), (search.changes, change))
+    )
+    return search._replace(moves=moves, changes=changes)
+
+
+def _two_loops(search: _Search, precondition: Operator, gradient: jax.Array) -> jax.Array:
+    """The direction of L-BFGS (Nocedal and Wright, algorithm 7.4)."""
+
+    def remove(vector: jax.Array, pair: tuple) -> tuple[jax.Array, jax.Array]:
+        move, change = pair
+        alpha = dot(move, vector)
+        return vector - alpha * change, alpha
+
+    def restore(vector: jax.Array, row: tuple) -> tuple[jax.Array, None]:
+        move, change, alpha = row
+        return vector + (alpha - dot(change, vector)) * move, None
+
+    vector, alphas = lax.scan(remove, -gradient, (search.moves, search.changes))
+    rows = search.moves, search.changes, alphas
+    return lax.scan(restore, precondition(vector), rows, reverse=True)[0]
+
+
+@jax.custom_jvp
+def _stationary(problem: Problem, x: Unknowns, factor: _banded.Factor) -> Unknowns:
+    """The minimum `x`, as a function of the problem."""
+    return x
+
+
+@_stationary.defjvp
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
+    """The implicit function theorem, with the exact Hessian. Gauss-Newton only preconditions it."""
+    problem, _, factor = primals
+    minimum = _stationary(*primals)
+    x, unravel = ravel_pytree(minimum)
+
+    def gradient(problem: Problem, x: jax.Array) -> jax.Array:
+        return jax.grad(lambda x: frame_costs(problem, unravel(x), jnp.ones((), x.dtype)).sum())(x)
+
+    push = jax.jvp(lambda problem: gradient(problem, x), (problem,), (tangents[0],))[1]
+    hessian = jax.linearize(functools.partial(gradient, problem), x)[1]
+    solve = functools.partial(_conjugate_gradients, _preconditioner(factor, unravel))
+    return minimum, unravel(lax.custom_linear_solve(hessian, -push, solve, symmetric=True))
+
+
+def _conjugate_gradients(precondition: Operator, matrix: Operator, right: jax.Array) -> jax.Array:
+    """Solve `matrix(x) = right`. Short of a minimum, it stops at a direction that curves down."""
+
+    def step(state: tuple) -> tuple:
+        x, residual, direction, last, first, _, count = state
+        preconditioned = precondition(residual)
+        size = dot(residual, preconditioned)
+        direction = preconditioned + divide(size, last) * direction
+        image = matrix(direction)
+        curvature = dot(direction, image)
+        alpha = divide(size, jnp.maximum(curvature, 0))
+        first = jnp.where(count == 0, size, first)
+        goes_on = (
+            (curvature > 0) & (size > jnp.finfo(x.dtype).eps * first) & (count < _MOST_CG_STEPS)
+        )
+        return (
+            x + alpha * direction,
+            residual - alpha * image,
+            direction,
+            size,
+            first,
+            goes_on,
+            count + 1,
+        )
+
+    zeros, zero = jnp.zeros_like(right), jnp.zeros((), right.dtype)
+    start = zeros, right, zeros, zero, zero, jnp.bool_(True), jnp.int32(0)
+    return lax.while_loop(lambda state: state[5], step, start)[0]

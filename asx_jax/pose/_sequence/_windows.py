@@ -1,0 +1,93 @@
+"""Cutting a clip into windows of a few fixed sizes, and joining their results.
+
+This only indexes and blends. It does so in NumPy where the values are known, since JAX would
+compile a program for each length of clip.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from asx_jax import _runtime
+from asx_jax.pose._sequence._observations import Clip
+from asx_jax.pose._sequence._window import Frames
+
+SIZES = (32, 64, 128, 256, 384, 512, 768, 1024)
+_WINDOW, _OVERLAP, _EXCERPT = 512, 64, 64
+
+Tree = TypeVar("Tree")
+
+
+def on_host(tree: Tree) -> Tree:
+    """The leaves in NumPy, where they are known."""
+    return jax.tree.map(lambda leaf: _runtime.known(leaf, leaf), tree)
+
+
+def whole(points: jax.Array, confidence: jax.Array) -> Clip:
+    """A clip of up to `SIZES[-1]` frames, as a stack of one padded window."""
+    size = next(size for size in SIZES if size >= len(points))
+    frame = np.arange(size)[None]
+    padded = (_runtime.resize(array, (size,))[None] for array in (points, confidence))
+    return Clip(*padded, frame < len(points), (frame > 0) & (frame < len(points)))
+
+
+def excerpts(points: jax.Array, confidence: jax.Array) -> Clip:
+    """A stack of one window, made of short runs that are spread over the clip's detections."""
+    seen = (points == points).all(axis=3) & (confidence > 0)  # NaN is not itself
+    mass = seen.mean(axis=(1, 2)).cumsum()
+    count = _WINDOW // _EXCERPT
+    levels = mass[-1] * ((np.arange(count) + 0.5) / count).astype(mass.dtype)
+    middles = (mass[None] < levels[:, None]).sum(axis=1)
+    starts = (middles - _EXCERPT // 2).clip(0, len(points) - _EXCERPT)
+    frames = (starts[:, None] + np.arange(_EXCERPT)[None]).reshape(1, -1)
+    xp = frames.__array_namespace__()
+    follows = np.arange(_WINDOW)[None] % _EXCERPT > 0
+    return Clip(
+        *(xp.asarray(x)[frames] for x in (points, confidence)), np.ones_like(follows), follows
+    )
+
+
+def window_starts(num_frames: int) -> np.ndarray:
+    """The first frames of evenly spaced, overlapping windows that cover a long clip."""
+    count = math.ceil((num_frames - _OVERLAP) / (_WINDOW - _OVERLAP))
+    return np.linspace(0, num_frames - _WINDOW, count).round().astype(np.int32)
+
+
+def windows(points: jax.Array, confidence: jax.Array, starts: np.ndarray) -> Clip:
+    """The stack of the windows that begin at `starts`."""
+    frames = starts[:, None] + np.arange(_WINDOW, dtype=np.int32)
+    return Clip(points[frames], confidence[frames], frames >= 0, frames > starts[:, None])
+
+
+def frames_covered(starts: np.ndarray) -> int:
+    return int(starts[-1]) + _WINDOW
+
+
+def concatenate(parts: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: leaves[0].__array_namespace__().concat(leaves), *parts)
+
+
+def join(stack: Frames, starts: np.ndarray) -> Frames:
+    """The clip's frames, from its windows'.
+
+    Across an overlap the pose fades from one window to the next, and leans to the one that is surer
+    of it, such as one that sees both ends of a gap. The other fields change over in the middle.
+    """
+    frame = np.arange(frames_covered(starts))
+    later = np.searchsorted(starts, frame, side="right") - 1
+    earlier = np.where((later > 0) & (frame < starts[later - 1] + _WINDOW), later - 1, later)
+    overlap = starts[earlier] + _WINDOW - starts[later]
+    ramp = ((frame - starts[later] + 0.5) / overlap).astype(stack.pose.dtype)
+
+    def take(leaf: jax.Array, window: np.ndarray) -> jax.Array:
+        return leaf[window, frame - starts[window]]
+
+    variance = stack.covariance.trace(axis1=3, axis2=4).sum(axis=2)
+    old, new = (1 - ramp) ** 2 / take(variance, earlier), ramp**2 / take(variance, later)
+    first, second = take(stack.pose, earlier), take(stack.pose, later)
+    pose = first + (new / (old + new))[:, None, None] * (second - first)
+    nearer = np.where(ramp < 0.5, earlier, later)
+    return Frames(*(take(leaf, nearer) for leaf in stack))._replace(pose=pose)
