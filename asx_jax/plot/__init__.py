@@ -3,9 +3,10 @@
 This needs the `plot` extra.
 """
 
+from asx_jax.plot._barcode import barcode
 from asx_jax.plot._complex import complex
 from asx_jax.plot._curves import loss, pruning
 from asx_jax.plot._images import bases
 from asx_jax.plot._skeleton import skeleton
 
-__all__ = ["bases", "complex", "loss", "pruning", "skeleton"]
+__all__ = ["barcode", "bases", "complex", "loss", "pruning", "skeleton"]

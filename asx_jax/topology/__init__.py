@@ -4,7 +4,8 @@ A simplex here is a tuple of ascending indices of bases, and lists of them come 
 `SimplexComplex.from_simplices`. The sizes of the answers depend on the values in the complex, so
 these functions run on the host, outside `jit`.
 
-Pruning leaves holes. To study a manifold, fit with `sphere="stereographic"` and `prune=False`.
+To study a manifold, fit with `sphere="stereographic"`. For its Betti numbers, ask `persistence`.
+The other functions describe the model's own simplices, in which pruning and noise leave holes.
 """
 
 from asx_jax.topology._extremes import extreme_vertices
@@ -17,8 +18,10 @@ from asx_jax.topology._faces import (
     simplices,
 )
 from asx_jax.topology._homology import betti_numbers, connected_components
+from asx_jax.topology._persistence import Persistence, persistence
 
 __all__ = [
+    "Persistence",
     "betti_numbers",
     "boundary_simplices",
     "boundary_vertices",
@@ -26,5 +29,6 @@ __all__ = [
     "extreme_vertices",
     "faces",
     "maximal_simplices",
+    "persistence",
     "simplices",
 ]

@@ -3,11 +3,10 @@
 import jax
 import numpy as np
 
-from asx_jax import _sharding
-from asx_jax._runtime import checks
+from asx_jax._runtime import checks, to_host
 from asx_jax.complex import SimplexComplex
 from asx_jax.projection import project
-from asx_jax.topology._faces import simplices, vertices_of
+from asx_jax.topology._faces import OUTSIDE_JIT, simplices, vertices_of
 
 
 def extreme_vertices(complex: SimplexComplex) -> list[int]:
@@ -22,9 +21,8 @@ def extreme_vertices(complex: SimplexComplex) -> list[int]:
         [0, 1, 3, 4]
     """
     used = np.array(vertices_of(simplices(complex)))
-    if checks.is_traced(complex.bases):
-        raise ValueError("the size of the answer depends on complex, so call this outside jit")
-    bases = checks.as_float(_sharding.to_host(complex.bases), "complex.bases")[used]
+    checks.refuse_traced(OUTSIDE_JIT, complex.bases)
+    bases = checks.as_float(to_host(complex.bases), "complex.bases")[used]
     places, place_of = np.unique(bases.astype(np.float64), axis=0, return_inverse=True)
     if len(places) == 1:
         return used.tolist()

@@ -5,13 +5,12 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 
-from asx_jax import _sharding
-from asx_jax._runtime import checks
-from asx_jax.complex import SimplexComplex
-from asx_jax.complex._complex import check_complex
+from asx_jax._runtime import checks, to_host
+from asx_jax.complex import SimplexComplex, check_complex
 
 Simplex = tuple[int, ...]
 
+OUTSIDE_JIT = "the size of the answer depends on complex, so call this outside jit"
 _MAX_FACES = 10**7  # about a gigabyte of tuples
 
 
@@ -24,9 +23,8 @@ def simplices(complex: SimplexComplex) -> list[Simplex]:
         [(0, 1), (0, 1, 2), (2, 3)]
     """
     check_complex(complex)
-    if checks.is_traced(complex.vertices, complex.mask):
-        raise ValueError("the size of the answer depends on complex, so call this outside jit")
-    vertices, mask = _sharding.to_host((complex.vertices, complex.mask))
+    checks.refuse_traced(OUTSIDE_JIT, complex.vertices, complex.mask)
+    vertices, mask = to_host((complex.vertices, complex.mask))
     rows = zip(vertices.tolist(), mask.tolist(), strict=True)
     return sorted({tuple(sorted(set(itertools.compress(*row)))) for row in rows} - {()})
 
