@@ -8,23 +8,18 @@ import jax
 import numpy as np
 
 import asx_jax as asx
-from asx_jax._archive import replacing
 from asx_jax._runtime.checks import import_extra
-from asx_jax.cli import _pose
-from asx_jax.cli._describe import describe, print_facts, reconstruction_error
-from asx_jax.cli._output import check_output
+from asx_jax.cli._describe import describe, print_facts
+from asx_jax.cli._output import check_output, check_picture, write_picture
+from asx_jax.cli._quality import reconstruction_error
 
 _NUM_POINTS, _NUM_HELD_OUT, _NUM_BASES = 4000, 1000, 60
 _RADIUS = 0.85  # at 1, tetrahedra would fill the tube
-_PICTURES = (".png", ".pdf", ".svg")
 
 
 def run(args: Namespace) -> None:
-    if args.subject == "pose":
-        return _pose.run_demo(args)
-    args.output = args.output or Path("asx-jax-demo.png")
-    if args.output.suffix.lower() not in _PICTURES:
-        raise ValueError(f"{args.output}: the name must end in one of {', '.join(_PICTURES)}")
+    path = args.output or Path("asx-jax-demo.png")
+    check_picture(path)
     print(f"Fitting {_NUM_BASES} bases to {_NUM_POINTS:,} points on a torus ...", flush=True)
     started = time.monotonic()
     data_key, fit_key = jax.random.split(jax.random.key(args.seed))
@@ -37,7 +32,7 @@ def run(args: Namespace) -> None:
         "error": f"{reconstruction_error(model, held_out)}, on {_NUM_HELD_OUT:,} new points",
         "time": f"{time.monotonic() - started:.1f} s, with compilation",
     }
-    print_facts(facts | {"picture": _draw(model, points, args.output)})
+    print_facts(facts | {"picture": _draw(model, points, path)})
     print("Next, on a table of your own: asx-jax fit FILE -o MODEL")
 
 
@@ -49,6 +44,5 @@ def _draw(model: asx.Model, points: np.ndarray, path: Path) -> str:
     except (ImportError, OSError) as error:
         return f"none; {error}"
     asx.plot.complex(model, points, ax=figure.add_subplot(projection="3d"), boundary_color=None)
-    with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
+    write_picture(path, figure)
     return str(path)

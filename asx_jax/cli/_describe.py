@@ -1,7 +1,6 @@
 """A fitted result in a few lines of text."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -12,36 +11,45 @@ from asx_jax.cli._messages import listed, quoted
 def print_facts(facts: Mapping[str, str]) -> None:
     width = max(map(len, facts)) + 2
     for name, fact in facts.items():
-        print(f"{name + ':':<{width}}{fact}")
+        print(f"{name + ':':<{width}}{fact}".replace("\n", "\n" + " " * width))
 
 
-def describe(fitted: Any) -> dict[str, str]:
+def describe(fitted: "asx.Model | asx.Classifier | asx.pose.Prior") -> dict[str, str]:
     """The facts about a model, a classifier or a pose prior."""
     if isinstance(fitted, asx.Model):
         return {"kind": "model", **_columns(fitted), **_complex(fitted.complex)}
     if isinstance(fitted, asx.Classifier):
         about = {"kind": "classifier", **_classes(fitted)}
         return about | _columns(fitted) | _complex(fitted.complexes)
-    about = {"kind": "pose prior", "joints": str(fitted.num_joints)}
+    about = {
+        "kind": "pose prior",
+        "joints": str(fitted.num_joints),
+        "skeleton": _skeleton(fitted.skeleton),
+    }
     return about | _columns(fitted.model) | _complex(fitted.model.complex)
 
 
-def reconstruction_error(model: asx.Model, rows: np.ndarray) -> str:
-    """How far `rows` (n, d) lie from the model, and how that compares with their own spread."""
-    exact = rows.astype(np.float64)
-    squares = np.sum((np.asarray(asx.reconstruct(model, rows)) - exact) ** 2, axis=1).mean()
-    variance = exact.var(axis=0).sum()
-    share = f" ({squares / variance:.2%} of the variance)" if variance else ""
-    return f"root mean square {np.sqrt(squares):.4g}{share}"
+def _skeleton(skeleton: "asx.pose.Skeleton | None") -> str:
+    """A line for each chain of joints, such as pelvis > left_hip > left_knee."""
+    if skeleton is None:
+        return "none, so joints are matched by position"
+    names = [name if name.isprintable() else quoted(name) for name in skeleton.names]
+    chains: list[str] = []
+    for joint, parent in enumerate(skeleton.parents):
+        if joint and parent == joint - 1:
+            chains[-1] += f" > {names[joint]}"
+        else:
+            chains.append(names[joint] if parent is None else f"{names[parent]} > {names[joint]}")
+    return "\n".join(chains)
 
 
-def _columns(fitted: Any) -> dict[str, str]:
+def _columns(fitted: asx.Model | asx.Classifier) -> dict[str, str]:
     center, names = fitted.sphere.center, fitted.feature_names
     shown = f" ({listed([*map(quoted, names)])})" if names else ""
     return {
         "features": f"{len(center):,}{shown}",
         "precision": str(center.dtype),
-        "sphere": fitted.sphere.kind,
+        "sphere": fitted.sphere.kind + ", standardized" * (fitted.sphere.column_scale is not None),
     }
 
 

@@ -15,8 +15,10 @@ import jax
 import numpy as np
 
 import asx_jax as asx
-from asx_jax.cli._describe import describe, print_facts, reconstruction_error
-from asx_jax.cli._input import read_samples
+from asx_jax.cli import _quality
+from asx_jax.cli._advice import Places, advice_as_notes, as_flag
+from asx_jax.cli._describe import describe, print_facts
+from asx_jax.cli._input import file_title, read_samples
 from asx_jax.cli._memory import check_memory
 from asx_jax.cli._messages import counted, note
 from asx_jax.cli._output import check_output
@@ -24,11 +26,12 @@ from asx_jax.cli._tables import Samples
 from asx_jax.model import sample_size
 
 _PRUNING = ("max_simplices", "simplex_penalty", "dimension_penalty")
-_SHARED = ("radius", "batch_size", "max_steps", "tolerance", *_PRUNING)
+_TRAINING = ("num_starts", "batch_size", "max_steps", "tolerance")
+_SHARED = ("num_bases", "sphere", "standardize", "radius", *_TRAINING, *_PRUNING)
 _MODEL_ONLY = ("max_rows", "checkpoint")
 _CLASSIFIER_ONLY = ("whole_hull", "ensemble_size")
+_TUNED = ("standardize", "sphere", "num_bases", "radius", "whole_hull")
 _MOST_DEFAULT_BASES = 100
-_REPORTED_ROWS = 2048
 # Fitted to the peak memory on 60,000 rows of 51 and of 1,000 columns, and rounded up.
 _WORKING_COPIES, _WORKING_BYTES_PER_ROW = 5, 4096
 
@@ -37,19 +40,23 @@ def run(args: Namespace) -> None:
     _check_flags(args)
     check_output(args.output, args.file, args.checkpoint)
     check_output(args.checkpoint, args.file)
-    started = time.monotonic()
     dtype = np.dtype(np.float64 if args.float64 else np.float32)
+    started = time.monotonic()
     with jax.enable_x64(args.float64):
         try:
             pieces = read_samples(args, dtype, functools.partial(_admit, args))
-            fitted, facts = (_fit_model if args.label is None else _fit_classifier)(args, pieces)
-        except KeyboardInterrupt:
-            raise KeyboardInterrupt(_how_to_resume(args)) from None
-    facts["saved"] = f"{args.output}, after {time.monotonic() - started:.1f} s"
-    print_facts(describe(fitted) | facts)
+            places = Places(first := next(pieces))
+            pieces = map(places.add, itertools.chain([first], pieces))
+            with advice_as_notes(places):
+                facts = (_fit_model if args.label is None else _fit_classifier)(
+                    args, pieces, places
+                )
+        except KeyboardInterrupt as interrupt:
+            raise KeyboardInterrupt(*interrupt.args or [_how_to_resume(args)]) from None
+    print_facts(facts | {"saved": f"{args.output}, after {time.monotonic() - started:.1f} s"})
 
 
-def _fit_model(args: Namespace, pieces: Iterator[Samples]) -> tuple[Any, dict[str, str]]:
+def _fit_model(args: Namespace, pieces: Iterator[Samples], places: Places) -> dict[str, str]:
     first = next(pieces)
     with _all_rows(args, first, pieces) as rows:
         num_rows, width = rows.shape
@@ -58,56 +65,84 @@ def _fit_model(args: Namespace, pieces: Iterator[Samples]) -> tuple[Any, dict[st
                 f"bases and simplices are learned on a sample of {sampled:,} rows (see "
                 f"--max-rows), and their coefficients on all {num_rows:,}"
             )
-        if width <= 3 and args.sphere == "center":
+        if width == 3 and args.sphere is None:  # of fewer columns, the library warns
             note("center keeps only directions; to follow a shape, pass --sphere stereographic")
         if args.checkpoint is not None and args.checkpoint.exists():
             note(f"resuming from {args.checkpoint}")
-        num_bases, options = _num_bases(args, num_rows), _options(args, _MODEL_ONLY)
-        data = rows.__iter__ if isinstance(rows, Samples) else rows
-        model = asx.fit(jax.random.key(args.seed), data, num_bases, args.sphere, **options)
+        options = _options(args, num_rows, _MODEL_ONLY)
+        fit = functools.partial(asx.fit, jax.random.key(args.seed), **options)
+        model = fit(rows.__iter__ if isinstance(rows, Samples) else rows)
         model = dataclasses.replace(model, feature_names=first.names)
-        asx.save(args.output, model)
-        if len(model.complex.bases) < num_bases:
-            note(f"the data has too few distinct points for {num_bases:,} bases")
-        some = _some(rows)
-    error = f"{reconstruction_error(model, some)}, on {_which_rows(len(some), num_rows)}"
-    return model, {"rows": f"{num_rows:,}", "error": error}
+        if len(model.complex.bases) < options["num_bases"]:
+            note(f"the data has too few distinct points for {options['num_bases']:,} bases")
+        with _saved(args, model):
+            facts = {"rows": f"{num_rows:,}"} | _quality.model_facts(model, rows, places.column)
+            if not args.no_held_out:
+                again = functools.partial(fit, checkpoint=None)
+                facts["held out"] = _quality.held_out_error(again, rows, args.seed)
+    return describe(model) | facts
 
 
-def _fit_classifier(args: Namespace, pieces: Iterator[Samples]) -> tuple[Any, dict[str, str]]:
+def _fit_classifier(args: Namespace, pieces: Iterator[Samples], _: Places) -> dict[str, str]:
     (samples,) = pieces
     rows, labels = samples.gathered(), np.asarray(samples.labels)[samples.complete]
     classes = np.unique(labels)
     if len(classes) < 2 or (len(rows) >= 20 and 2 * len(classes) > len(rows)):
         raise ValueError(
-            f"{args.file}: --label {args.label} has {counted(len(classes), 'distinct value')} in "
-            f"{counted(len(rows), 'row')}, so it does not hold classes"
+            f"{file_title(args.file)}: --label {args.label} has "
+            f"{counted(len(classes), 'distinct value')} in {counted(len(rows), 'row')}, so it "
+            "does not hold classes"
         )
     if classes.dtype.kind == "f" and not (classes % 1).any():
         labels = labels.astype(np.int64)  # only the gaps that were left out made them floats
-    classifier = asx.fit_classifier(
-        jax.random.key(args.seed),
-        rows,
-        labels,
-        _num_bases(args, len(rows) / len(classes)),
-        args.sphere,
-        **_options(args, _CLASSIFIER_ONLY),
-    )
-    classifier = dataclasses.replace(classifier, feature_names=samples.names)
-    asx.save(args.output, classifier)
-    some, truth = _some(rows), _some(labels)
-    right = np.mean(asx.classify(classifier, some) == truth)
-    accuracy = f"{right:.1%} on {_which_rows(len(some), len(rows))}"
-    return classifier, {"rows": f"{len(rows):,}", "accuracy": accuracy}
+    key, facts = jax.random.key(args.seed), {"rows": f"{len(rows):,}"}
+    options = _options(args, len(rows) / len(classes), _CLASSIFIER_ONLY)
+    if args.tune:
+        options, tuned = _tuned(args, key, rows, labels)
+        facts |= tuned
+    fit = functools.partial(asx.fit_classifier, key, **options)
+    classifier = dataclasses.replace(fit(rows, labels), feature_names=samples.names)
+    with _saved(args, classifier):
+        facts |= _quality.classifier_facts(classifier, rows, labels)
+        if not (args.no_held_out or args.tune):
+            facts["held out"] = _quality.held_out_accuracy(fit, rows, labels, args.seed)
+    return describe(classifier) | facts
+
+
+def _tuned(
+    args: Namespace, key: jax.Array, rows: np.ndarray, labels: np.ndarray
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The best settings among those that no flag has fixed, and what to say about them."""
+    fixed = _given(args, _SHARED + _CLASSIFIER_ONLY)
+    if args.no_prune or _given(args, _PRUNING):
+        fixed |= {"prune": not args.no_prune, "whole_hull": args.whole_hull}
+    settings, scores = asx.tune_classifier(key, rows, labels, **fixed)
+    best = next(score for score in scores if all(score[x] == settings[x] for x in _TUNED))
+    flags = (as_flag(x) + f" {best[x]}" * (best[x] is not True) for x in _TUNED if best[x])
+    accuracy = f"{best['accuracy']:.1%}, with a standard error of {best['standard_error']:.1%}"
+    return settings, {
+        "tuned": " ".join(flags),
+        "held out": f"{accuracy}, by cross-validation; the best of {len(scores)}, so a little high",
+    }
+
+
+@contextlib.contextmanager
+def _saved(args: Namespace, fitted: asx.Model | asx.Classifier) -> Iterator[None]:
+    """Save the result before it is measured, so that Ctrl-C then loses nothing."""
+    asx.save(args.output, fitted)
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"{args.output} is saved and whole") from None
 
 
 def _check_flags(args: Namespace) -> None:
     def refuse(names: tuple[str, ...], reason: str) -> None:
         for name in _given(args, names):
-            raise ValueError(f"--{name.replace('_', '-')} {reason}")
+            raise ValueError(f"{as_flag(name)} {reason}")
 
     if args.label is None:
-        refuse(_CLASSIFIER_ONLY, "is for a classifier; name its classes with --label")
+        refuse((*_CLASSIFIER_ONLY, "tune"), "is for a classifier; name its classes with --label")
     else:
         refuse((*_MODEL_ONLY, "stream"), "does not go with --label: classes train in one piece")
     if args.no_prune or args.whole_hull:
@@ -119,12 +154,13 @@ def _given(args: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: x for name, x in values.items() if x is not None and x is not False}
 
 
-def _options(args: Namespace, own: tuple[str, ...]) -> dict[str, Any]:
-    return {"prune": not args.no_prune, **_given(args, _SHARED + own)}
+def _options(args: Namespace, num_rows: float, own: tuple[str, ...]) -> dict[str, Any]:
+    always = {"num_bases": _num_bases(args, num_rows), "prune": not args.no_prune}
+    return always | _given(args, _SHARED + own)
 
 
 def _num_bases(args: Namespace, num_rows: float) -> int:
-    return args.bases or min(_MOST_DEFAULT_BASES, math.ceil(math.sqrt(num_rows)))
+    return args.num_bases or min(_MOST_DEFAULT_BASES, math.ceil(math.sqrt(num_rows)))
 
 
 def _admit(args: Namespace, samples: Samples) -> None:
@@ -154,7 +190,7 @@ def _admit(args: Namespace, samples: Samples) -> None:
 
 
 @contextlib.contextmanager
-def _all_rows(args: Namespace, first: Samples, rest: Iterator[Samples]) -> Iterator[Any]:
+def _all_rows(args: Namespace, first: Samples, rest: Iterator[Samples]) -> Iterator[_quality.Rows]:
     """The rows in memory, or with --stream as something that can be read again from the disk."""
     if not args.stream:
         yield first.gathered()
@@ -167,18 +203,6 @@ def _all_rows(args: Namespace, first: Samples, rest: Iterator[Samples]) -> Itera
                 file.writelines(batch.tobytes() for batch in piece)
             file.flush()
             yield np.memmap(file, first.dtype, "r").reshape(-1, len(first.features))
-
-
-def _some(rows: Any) -> np.ndarray:
-    """A few rows, evenly spaced through an array or a mapped file's samples."""
-    step = math.ceil(rows.shape[0] / _REPORTED_ROWS)
-    if isinstance(rows, Samples):
-        return rows.values(np.flatnonzero(rows.complete)[::step])
-    return np.array(rows[::step])
-
-
-def _which_rows(some: int, total: int) -> str:
-    return "the training rows" if some == total else f"{some:,} of the training rows"
 
 
 def _how_to_resume(args: Namespace) -> str:

@@ -4,14 +4,15 @@ import contextlib
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from asx_jax._archive import read_archive
+from asx_jax.classifier import Classifier
 from asx_jax.cli._tables import STANDARD_INPUT, Layout, Roles, Samples, choose_samples, read_tables
-from asx_jax.io._saved import unpack
+from asx_jax.io import load
+from asx_jax.model import Model
 from asx_jax.pose import Prior
 
 
@@ -49,13 +50,13 @@ def file_title(path: Path) -> str:
 
 
 @contextlib.contextmanager
-def loaded(path: Path) -> Iterator[Any]:
+def loaded(path: Path) -> Iterator[Model | Classifier | Prior]:
     """A saved result, with JAX set to compute in the precision that it was saved in."""
-    header, arrays = read_archive(path)
+    _, arrays = read_archive(path)
     with jax.enable_x64(any(array.dtype == np.float64 for array in arrays.values())):
-        yield unpack(path, header, arrays)
+        yield load(path)
 
 
-def for_rows(fitted: Any) -> Any:
+def for_rows(fitted: Model | Classifier | Prior) -> Model | Classifier:
     """What applies to the rows of a table: for a pose prior, its model of the flattened poses."""
     return fitted.model if isinstance(fitted, Prior) else fitted

@@ -1,12 +1,12 @@
 """Running one command, and turning what goes wrong into a line of text and an exit status."""
 
 import contextlib
-import importlib
 import io
 import logging
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 
 from asx_jax.cli._parser import make_parser
@@ -24,9 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that a terminal cannot show
     try:
-        with _notes_on_stderr():
-            run = getattr(args, "run", None)
-            (run or importlib.import_module(f"asx_jax.cli._{args.command}").run)(args)
+        with _notes_on_stderr(), _cache(args):
+            args.run(args)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`; Python would fail again when it flushes at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -40,6 +39,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"asx-jax: error: {_explain(error)}", file=sys.stderr)
         return _FAILED
     return 0
+
+
+def _cache(args: Namespace) -> contextlib.AbstractContextManager[None]:
+    if args.no_cache or os.environ.get("ASX_JAX_NO_CACHE", "") not in ("", "0"):
+        return contextlib.nullcontext()
+    from asx_jax.cli._cache import cached_compilation  # which imports JAX
+
+    return cached_compilation()
 
 
 def _is_expected(error: Exception) -> bool:

@@ -4,13 +4,18 @@ import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from asx_jax._archive import check_writable, replacing
 from asx_jax.cli._memory import check_memory
 from asx_jax.cli._tables import STANDARD_INPUT, write_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PICTURES = (".png", ".pdf", ".svg")
 
 
 class Field(NamedTuple):
@@ -33,6 +38,16 @@ def check_output(path: Path | None, *others: Path | None) -> None:
             raise ValueError(f"writing {path} would destroy {other}; choose another name")
 
 
+def check_picture(path: Path) -> None:
+    if path.suffix.lower() not in _PICTURES:
+        raise ValueError(f"{path}: the name must end in one of {', '.join(_PICTURES)}")
+
+
+def write_picture(path: Path, figure: "Figure") -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
+
+
 def write_fields(path: Path | None, batches: Iterable[Sequence[Field]]) -> None:
     """Write the batches to `path`, atomically and in the format of its suffix; or print CSV."""
     first = next(batches := iter(batches))
@@ -45,7 +60,7 @@ def write_fields(path: Path | None, batches: Iterable[Sequence[Field]]) -> None:
     write_table(path, None if is_bare else names, columns)
 
 
-def write_npy(path: Path, shape: tuple[int, int], batches: Iterable[np.ndarray]) -> None:
+def write_npy(path: Path, shape: tuple[int, ...], batches: Iterable[np.ndarray]) -> None:
     """Write an array of that shape from its batches of rows, without holding it."""
     with replacing(path) as file:
         for index, rows in enumerate(batches):

@@ -1,14 +1,17 @@
 """The commands and their flags. A flag that is not given leaves the library's own default."""
 
 import argparse
-import importlib.metadata
+import importlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import asx_jax
 from asx_jax.cli import _pose, _values
 
-_TABLE = "CSV, TSV, whitespace-separated text, .xlsx, .npy, .npz or .mat"
+_TABLE = "CSV or other text, .xlsx, Parquet, .npy, .npz or .mat, perhaps compressed; - for stdin"
 _MODEL = "a file from `asx-jax fit` or asx_jax.save"
+_ROWS_OUT = "a .csv, .tsv, .xlsx, .npy or .npz file (default: print CSV)"
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -18,28 +21,32 @@ def make_parser() -> argparse.ArgumentParser:
         epilog="`asx-jax COMMAND --help` lists a command's flags.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {asx_jax.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
     for name, add_arguments, summary in [
         ("fit", _fit, "learn a model from a table, or with --label a classifier"),
         ("project", _project, "write each row's simplex, weights and error, or its class"),
+        ("bases", _bases, "write a model's bases, in the data's units"),
+        ("plot", _plot, "draw a model's complex and its bases' profiles"),
         ("sample", _sample, "draw new rows from a model"),
         ("info", _info, "check a saved file, and describe it"),
-        ("demo", _demo, "fit a torus, print what was learned, and draw it"),
+        ("demo", _demo, "fit a torus and draw it; or with `demo pose`, lift a clip to 3D"),
     ]:
         description = summary[0].upper() + summary[1:] + "."
-        add_arguments(
-            commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+        command = commands.add_parser(
+            name, help=summary, description=description, allow_abbrev=False
         )
+        command.set_defaults(run=_run)
+        add_arguments(command)
     _pose.add_commands(commands)
+    for command in commands.choices.values():
+        no_cache = "neither use nor keep compiled programs (also: ASX_JAX_NO_CACHE=1)"
+        command.add_argument("--no-cache", action="store_true", help=no_cache)
     return parser
 
 
-def _version() -> str:
-    try:
-        return importlib.metadata.version("asx-jax")
-    except importlib.metadata.PackageNotFoundError:
-        return "(not installed)"
+def _run(args: argparse.Namespace) -> None:
+    importlib.import_module(f"asx_jax.cli._{args.command}").run(args)
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
@@ -50,14 +57,17 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
     model = parser.add_argument_group("the model")
     bases = "how many, for each class if there are classes (default: the rows' square root, to 100)"
-    model.add_argument("-p", "--bases", type=_values.count, metavar="N", help=bases)
+    model.add_argument(
+        "-p", "--bases", dest="num_bases", type=_values.count, metavar="N", help=bases
+    )
     model.add_argument(
         "--sphere",
         choices=("center", "normalize", "stereographic"),
-        default="center",
         help="the map to the unit sphere (default: center); stereographic keeps a shape's topology",
     )
     _option(model, "--radius R", _values.positive, "scales the hull of the bases (default: 1)")
+    scaling = "divide each column by its standard deviation, for columns in different units"
+    model.add_argument("--standardize", action="store_true", help=scaling)
     model.add_argument("--no-prune", action="store_true", help="keep every activated simplex")
     _option(model, "--max-simplices N", _values.count, "prune to at most this many")
     _option(model, "--simplex-penalty X", _values.non_negative, "pruning's cost for a simplex")
@@ -65,14 +75,21 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--float64", action="store_true", help="compute and save in float64")
 
     run = parser.add_argument_group("training")
+    _option(
+        run, "--starts N", _values.count, "keep the best of this many starts", dest="num_starts"
+    )
     _option(run, "--batch-size N", _values.count, "rows in a training step")
     _option(run, "--max-steps N", _values.count, "stop after this many steps")
     _option(run, "--tolerance X", _values.non_negative, "stop once the loss falls by less")
     _option(run, "--max-rows N", _values.count, "learn bases and simplices on a sample this large")
     _option(run, "--checkpoint FILE", Path, "save training there as it goes, and resume from it")
+    held_out = "skip the second fit, which measures the error on held-out rows"
+    run.add_argument("--no-held-out", action="store_true", help=held_out)
 
     classes = parser.add_argument_group("a classifier")
     _option(classes, "--label COLUMN", str, "the classes: a column, one-hot columns, or an array")
+    tune = "cross-validate the scaling, the sphere, the bases, the radius and the whole hull"
+    classes.add_argument("--tune", action="store_true", help=tune)
     classes.add_argument(
         "--whole-hull", action="store_true", help="describe a class by the whole hull of its bases"
     )
@@ -86,7 +103,25 @@ def _project(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help=_TABLE)
     _output(parser, "OUT", "a .csv, .tsv, .xlsx or .npz file (default: print CSV)")
     parser.add_argument("--reconstruct", action="store_true", help="add the reconstructed rows")
+    weights = "add a weight for each basis: basis_0, basis_1, ..."
+    parser.add_argument("--basis-weights", action="store_true", help=weights)
     _option(parser, "--label COLUMN", str, "the true classes: copy them, and report the accuracy")
+    _table(parser)
+
+
+def _bases(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL", help=_MODEL)
+    _output(parser, "OUT", _ROWS_OUT)
+
+
+def _plot(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s MODEL [FILE] -o PICTURE [options]"
+    parser.add_argument("model", type=Path, metavar="MODEL", help=_MODEL)
+    parser.add_argument(
+        "file", type=Path, nargs="?", metavar="FILE", help=f"rows to draw: {_TABLE}"
+    )
+    _output(parser, "PICTURE", "a .png, .pdf or .svg file", required=True)
+    parser.set_defaults(label=None)
     _table(parser)
 
 
@@ -95,7 +130,7 @@ def _sample(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-n", "--rows", type=_values.count, default=100, metavar="N", help="how many (default: 100)"
     )
-    _output(parser, "OUT", "a .csv, .tsv, .xlsx, .npy or .npz file (default: print CSV)")
+    _output(parser, "OUT", _ROWS_OUT)
     _seed(parser)
 
 
@@ -105,6 +140,7 @@ def _info(parser: argparse.ArgumentParser) -> None:
 
 def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("subject", nargs="?", choices=("torus", "pose"), help="(default: torus)")
+    parser.set_defaults(run=lambda args: (_pose.run_demo if args.subject == "pose" else _run)(args))
     picture = "where to draw, with the plot extra (default: asx-jax-demo.png, or .gif for pose)"
     _output(parser, "PICTURE", picture)
     _seed(parser)
@@ -137,7 +173,9 @@ def _table(parser: argparse.ArgumentParser) -> None:
     _option(layout, "--sheet NAME", str, "the sheet of a workbook, by name or number")
     _option(layout, "--array NAME", str, "the array of an .npz or .mat file")
     layout.add_argument(
-        "--stream", action="store_true", help="read text or .npy in pieces, in bounded memory"
+        "--stream",
+        action="store_true",
+        help="read text, Parquet or .npy in pieces, in bounded memory",
     )
 
 
@@ -149,6 +187,12 @@ def _seed(parser: argparse.ArgumentParser) -> None:
     _option(parser, "--seed N", _values.seed, "of the random key (default: 0)", default=0)
 
 
-def _option(group: Any, usage: str, convert: Any, text: str, **options: Any) -> None:
+def _option(
+    group: argparse._ActionsContainer,
+    usage: str,
+    convert: Callable[[str], object],
+    text: str,
+    **options: Any,
+) -> None:
     flag, metavar = usage.split()
     group.add_argument(flag, type=convert, metavar=metavar, help=text, **options)

@@ -4,7 +4,6 @@ import collections
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,8 +12,7 @@ import asx_jax as asx
 from asx_jax.cli._input import for_rows, loaded, read_samples
 from asx_jax.cli._messages import counted, note
 from asx_jax.cli._output import Field, check_output, write_fields
-from asx_jax.cli._tables import Samples, check_format
-from asx_jax.cli._tables._cells import to_text
+from asx_jax.cli._tables import Samples, check_format, to_text
 
 
 def run(args: Namespace) -> None:
@@ -41,11 +39,14 @@ def run(args: Namespace) -> None:
 def _check_classifier(args: Namespace, classifier: asx.Classifier) -> None:
     if classifier.snippet_length is not None:
         raise ValueError(f"{args.model} is for sequences; use it with asx_jax.classify_sequences")
-    if args.reconstruct:
-        raise ValueError(f"--reconstruct needs a model, and {args.model} is a classifier")
+    if args.reconstruct or args.basis_weights:
+        flag = "--reconstruct" if args.reconstruct else "--basis-weights"
+        raise ValueError(f"{flag} needs a model, and {args.model} is a classifier")
 
 
-def _batches(args: Namespace, fitted: Any, tally: dict[str, float]) -> Iterator[list[Field]]:
+def _batches(
+    args: Namespace, fitted: asx.Model | asx.Classifier, tally: dict[str, float]
+) -> Iterator[list[Field]]:
     """The output's fields, batch by batch, adding to the sums in `tally` on the way."""
 
     def admit(samples: Samples) -> None:
@@ -60,7 +61,7 @@ def _batches(args: Namespace, fitted: Any, tally: dict[str, float]) -> Iterator[
                 fields.append(Field("label", labels))
             tally["rows"] += len(rows)
             if isinstance(fitted, asx.Model):
-                yield fields + _place(fitted, rows, args.reconstruct, tally)
+                yield fields + _place(args, fitted, rows, tally)
             else:
                 yield fields + _predict(fitted, rows, labels, tally)
 
@@ -74,7 +75,7 @@ def _identify(samples: Samples, indices: np.ndarray) -> list[Field]:
 
 
 def _place(
-    model: asx.Model, rows: np.ndarray, reconstruct: bool, tally: dict[str, float]
+    args: Namespace, model: asx.Model, rows: np.ndarray, tally: dict[str, float]
 ) -> list[Field]:
     code = asx.encode(model, rows)
     code, decoded, complex = jax.device_get((code, asx.decode(model, code), model.complex))
@@ -90,7 +91,12 @@ def _place(
         Field("vertices", vertices, [f"vertex_{slot}" for slot in slots]),
         Field("weights", code.weights, [f"weight_{slot}" for slot in slots]),
     ]
-    if reconstruct:
+    if args.basis_weights:
+        weights = np.asarray(asx.basis_weights(model, rows))
+        fields.append(
+            Field("basis_weights", weights, [f"basis_{i}" for i in range(weights.shape[1])])
+        )
+    if args.reconstruct:
         names = model.feature_names or range(1, rows.shape[1] + 1)
         fields.append(Field("reconstructed", decoded, [f"reconstructed_{x}" for x in names]))
     return fields

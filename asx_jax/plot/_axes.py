@@ -1,11 +1,18 @@
 """The axes to draw on."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from asx_jax._runtime import checks
 
-Axes = Any
-"""Matplotlib's `Axes`, or its `Axes3D`."""
+if TYPE_CHECKING:
+    import matplotlib.axes
+    import matplotlib.typing
+    from mpl_toolkits.mplot3d import Axes3D
+
+    Axes: TypeAlias = matplotlib.axes.Axes | Axes3D
+    Color: TypeAlias = matplotlib.typing.ColorType
+else:  # matplotlib loads only when something is drawn
+    Axes = Color = Any
 
 
 def get_axes(ax: Axes | None, dimensions: int = 2) -> Axes:

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from asx_jax import topology
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, checks
 from asx_jax.complex import SimplexComplex
 from asx_jax.model import Model
 from asx_jax.model._data_space import in_data_space
-from asx_jax.plot._axes import Axes, get_axes
+from asx_jax.plot._axes import Axes, Color, get_axes
 
 _MAX_POINTS = 4000
 
@@ -20,8 +19,8 @@ def complex(
     data: ArrayLike | None = None,
     *,
     ax: Axes | None = None,
-    color: Any = "C0",
-    boundary_color: Any = "C3",
+    color: Color = "C0",
+    boundary_color: Color | None = "C3",
 ) -> Axes:
     """Draw a complex in 2 or 3 dimensions over its data, with its boundary marked.
 
@@ -38,6 +37,11 @@ def complex(
 
     Returns:
         The axes.
+
+    Example:
+        >>> kite = SimplexComplex.from_simplices(np.eye(4, 2), [(0, 1, 2), (2, 3)])
+        >>> complex(kite, [[0.2, 0.3]]).get_legend_handles_labels()[1]
+        ['data', 'simplices', 'boundary']
     """
     names = complex.feature_names if isinstance(complex, Model) else None
     complex = in_data_space(complex)
@@ -77,7 +81,11 @@ class _Layers:
         self._ax, self._bases, self._solid = ax, bases, bases.shape[1] == 3
 
     def triangles(
-        self, triangles: list[topology.Simplex], marked: set[Any], color: Any, mark: Any
+        self,
+        triangles: list[topology.Simplex],
+        marked: set[topology.Simplex],
+        color: Color,
+        mark: Color | None,
     ) -> None:
         if not triangles:
             return

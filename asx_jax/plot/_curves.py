@@ -20,6 +20,11 @@ def loss(info: FitInfo, *, ax: Axes | None = None, **style: Any) -> Axes:
 
     Returns:
         The axes.
+
+    Example:
+        >>> info = FitInfo(np.array([4.0, 2.0, 2.0]), num_steps=2, converged=True, status=0)
+        >>> loss(info).lines[0].get_ydata().tolist()
+        [4.0, 2.0]
     """
     checks.check_type(info, "info", FitInfo, "fit_bases")
     ax = get_axes(ax)
@@ -42,6 +47,12 @@ def pruning(curve: PruningCurve, *, ax: Axes | None = None, **style: Any) -> Axe
 
     Returns:
         The axes.
+
+    Example:
+        >>> losses = np.array([9.0, 5.0, 4.0])
+        >>> line, stop = pruning(PruningCurve(np.arange(3), losses, losses, num_kept=2)).lines
+        >>> stop.get_xydata().tolist()
+        [[2.0, 5.0]]
     """
     checks.check_type(curve, "curve", PruningCurve, "prune")
     if curve.loss.ndim != 1:

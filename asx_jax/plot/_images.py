@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, checks
 from asx_jax.complex import SimplexComplex
 from asx_jax.model import Model
 from asx_jax.model._data_space import in_data_space
@@ -33,6 +32,10 @@ def bases(
 
     Returns:
         The axes.
+
+    Example:
+        >>> bases(np.eye(4), (2, 2), columns=4).images[0].get_array().shape  # with gaps between
+        (2, 11)
     """
     if isinstance(bases, Model | SimplexComplex):
         bases = in_data_space(bases).bases

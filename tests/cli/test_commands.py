@@ -1,6 +1,8 @@
 import csv
 import io
+import itertools
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -12,7 +14,7 @@ import numpy as np
 import pytest
 
 import asx_jax as asx
-from asx_jax.cli import _memory
+from asx_jax.cli import _memory, _quality
 from asx_jax.cli._tables import _delimited
 from asx_jax.model._checkpoint import Checkpoint
 
@@ -126,7 +128,11 @@ def test_a_job_too_large_for_memory_is_refused_at_once(run, monkeypatch):
 
 
 def test_a_label_column_trains_a_classifier_and_project_predicts(run):
-    assert "2 ('east', 'west')" in run("fit points.csv -o new --label side -p 4").out
+    out = run("fit points.csv -o new --label side -p 4").out
+    assert "2 ('east', 'west')" in out
+    train, test = _quality.split(SIDES, 0)
+    other = asx.fit_classifier(jax.random.key(0), POINTS[train], SIDES[train], 4)
+    assert f"{np.mean(asx.classify(other, POINTS[test]) == SIDES[test]):.1%} on 20 rows" in out
     expected = asx.fit_classifier(jax.random.key(0), POINTS, SIDES, 4)
     assert_saved("new", expected)
     _, out, err = run("project new points.csv --label side")
@@ -203,13 +209,126 @@ def test_a_float64_file_is_used_in_float64(run):
     [
         ("model", ["kind: model", "3 ('x', 'y', 'z')", "stereographic", "bases: 6"]),
         ("classifier", ["kind: classifier", "'east', 'west'", "bases: 4 for each class"]),
-        ("prior", ["kind: pose prior", "joints: 3"]),
+        ("prior", ["kind: pose prior", "joints: 3", "skeleton: none"]),
         ("checkpoint", ["kind: checkpoint", "bases: 6"]),
     ],
 )
 def test_info(run, file, facts):
     out = " ".join(run(f"info {file}").out.split())
     assert [fact for fact in facts if fact not in out] == []
+
+
+def test_info_shows_a_priors_skeleton(run):
+    asx.save("default", asx.pose.default_prior())
+    chains = [line.split()[-1::-2] for line in run("info default").out.splitlines() if ">" in line]
+    shown = {(b, a) for chain in chains for a, b in itertools.pairwise(chain) if b != "skeleton:"}
+    names = asx.pose.H36M.names
+    assert shown == {(names[p], names[j]) for j, p in enumerate(asx.pose.H36M.parents) if j}
+
+
+def test_bases_are_written_in_the_datas_units_under_its_names(run):
+    expected = asx.data_complex(asx.load("model")).bases
+    table = columns(run("bases model").out)
+    assert list(table) == ["x", "y", "z"]
+    np.testing.assert_array_equal(numbers(table, ""), expected)
+    assert "6 bases" in run("bases model -o out.npy").out
+    np.testing.assert_array_equal(np.load("out.npy"), expected)
+
+
+def test_a_classifiers_bases_follow_their_classes(run):
+    classifier, (_, out, err) = asx.load("classifier"), run("bases classifier")
+    table, bases = columns(out), np.asarray(classifier.complexes.bases).reshape(2, -1, 3)
+    assert table.pop("class").tolist() == np.repeat(["east", "west"], bases.shape[1]).tolist()
+    directions = bases / np.linalg.norm(bases, axis=-1, keepdims=True)
+    np.testing.assert_allclose(numbers(table, ""), directions.reshape(-1, 3), atol=1e-6)
+    assert "directions" in err
+
+
+def test_project_gives_a_weight_for_each_basis(run):
+    table = columns(run("project model points.csv --basis-weights").out)
+    expected = np.zeros((len(POINTS), 6), "f4")
+    for slot, weights in enumerate(numbers(table, "weight_").T, 1):
+        (used,) = np.nonzero(table[f"vertex_{slot}"] != "")
+        expected[used, table[f"vertex_{slot}"][used].astype(int)] = weights[used]
+    np.testing.assert_array_equal(numbers(table, "basis_"), expected)
+    assert "basis_0" in table
+
+
+def test_plot_writes_a_picture_with_or_without_rows(run):
+    pytest.importorskip("matplotlib")
+    run("plot model points.csv -o new.png")
+    assert Path("new.png").read_bytes().startswith(b"\x89PNG")
+    run("plot prior -o new.svg")
+    assert "principal axis 1" in Path("new.svg").read_text()
+
+
+def test_the_summary_has_the_worst_column_and_an_error_on_held_out_rows(run, model):
+    out = run(f"fit points.csv -o new {FIT} --ignore side").out
+    missed = np.mean((asx.reconstruct(model, POINTS) - POINTS) ** 2, axis=0) / POINTS.var(axis=0)
+    assert re.search(f"worst column: +'{'xyz'[missed.argmax()]}'.*{missed.max():.2%} of its", out)
+    train, test = _quality.split(np.zeros(len(POINTS)), 0)
+    other = asx.fit(jax.random.key(0), POINTS[train], 6, "stereographic", max_simplices=4)
+    error = np.sqrt(np.sum((asx.reconstruct(other, POINTS[test]) - POINTS[test]) ** 2) / 20)
+    assert re.search(f"held out: +root mean square {error:.4g} .* on 20 rows.* 80 others", out)
+    assert "held out" not in run(f"fit points.npy -o new {FIT} --no-held-out").out
+
+
+@pytest.mark.parametrize("sizes", [[1] * 9 + [40], [3, 50, 7], [100_000, 500]])
+def test_held_out_rows_are_apart_and_leave_every_class_some(sizes):
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    train, test = _quality.split(labels, 0)
+    assert not set(train) & set(test)
+    assert set(labels[train]) == set(labels)
+    assert len(train) <= 16_384
+    assert len(test) == pytest.approx(min(len(labels) / 5, 2048), abs=2)
+
+
+def test_ctrl_c_while_measuring_says_that_the_model_is_saved(run, monkeypatch, model):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_quality, "held_out_error", stop)
+    assert "new is saved" in run(f"fit points.npy -o new {FIT}", 130).err
+    assert_saved("new", model)
+
+
+@pytest.mark.parametrize(
+    ("change", "flags", "advice"),
+    [
+        (lambda x: x * [1, 1000, 1], "", "column 'y' holds .* pass --standardize$"),
+        (lambda x: np.where(np.arange(100)[:, None] == 70, -9999, x), "", "row 73 lies .*--skip"),
+        (lambda x: np.where(np.arange(100)[:, None] == 70, -9999, x), "--stream", "row 73 lies"),
+        (lambda x: np.c_[x[:, :2], 500_000 + 7 * np.arange(100)], "", "'z' looks .* --ignore z,"),
+        (lambda x: x, "--max-steps 1", "raise --max-steps, or pass --tolerance 0 "),
+    ],
+)
+def test_a_warning_names_the_files_row_or_column_and_the_flag(
+    run, monkeypatch, change, flags, advice
+):
+    monkeypatch.setattr(_delimited, "_PIECE_BYTES", 1000)
+    rows = [[f"p{i}", *map(str, row)] for i, row in enumerate(change(POINTS))]
+    write("odd.csv", [["id", "x", "y", "z"], *rows[:9], ["gap", "", "", ""], *rows[9:]])
+    err = run(f"fit odd.csv -o new {FIT} --skip-incomplete {flags}").err
+    assert len(re.findall(f"^asx-jax: note: .*{advice}", err, re.MULTILINE)) == 1, err
+
+
+@pytest.mark.slow
+def test_standardize_and_starts_reach_the_library(run):
+    np.save("units.npy", rows := POINTS * np.float32([1, 1000, 1]))
+    _, out, err = run(f"fit units.npy -o new {FIT} --standardize --starts 2 --no-held-out")
+    options = {"max_simplices": 4, "standardize": True, "num_starts": 2}
+    assert_saved("new", asx.fit(jax.random.key(0), rows, 6, "stereographic", **options))
+    assert ("standardized" in out, err) == (True, "")
+
+
+@pytest.mark.slow
+def test_tune_keeps_the_flags_given_and_prints_those_that_repeat_its_fit(run):
+    out = run("fit points.csv -o new --label side --tune -p 4 --sphere center --whole-hull").out
+    flags = re.search("tuned: +(.*)", out)[1]
+    assert "--sphere center --bases 4" in flags
+    assert "the best of 6" in out
+    run(f"fit points.csv -o again --label side --no-held-out {flags}")
+    assert_saved("new", asx.load("again"))
 
 
 def test_demo_with_and_without_matplotlib(run, monkeypatch):
@@ -249,6 +368,11 @@ def test_demo_with_and_without_matplotlib(run, monkeypatch):
         ("project prior points.npy", 1, "3 features but the model has 9"),
         ("project classifier points.npy --reconstruct", 1, "needs a model"),
         ("project checkpoint points.npy", 1, "is a checkpoint"),
+        ("project classifier points.npy --basis-weights", 1, "--basis-weights needs a model"),
+        ("fit points.npy -o new --tune", 1, "--tune is for a classifier"),
+        ("bases model -o model", 1, "must end in"),
+        ("plot model points.csv -o new.txt", 1, "must end in"),
+        ("plot classifier -o new.png", 1, "needs a model"),
         ("sample classifier", 1, "needs a model"),
         ("sample model -n 2e6 -o new.xlsx", 1, "a sheet cannot hold"),
         ("demo -o new", 1, "must end in"),
@@ -306,7 +430,7 @@ def test_real_data_fits_and_reconstructs_in_a_new_process(
 
 def test_the_manual_names_every_flag(run):
     manual = (ROOT / "docs" / "cli.md").read_text()
-    for command in ("fit", "project", "sample", "info", "demo"):
+    for command in ("fit", "project", "bases", "plot", "sample", "info", "demo"):
         words = run(f"{command} --help").out.split()
         flags = {word.rstrip(",:;)]") for word in words if word.startswith("--")}
         assert [flag for flag in flags if flag not in manual] == []

@@ -1,0 +1,114 @@
+import os
+import stat
+
+import jax
+import numpy as np
+import pytest
+
+from asx_jax.cli import _cache
+
+posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
+
+
+@pytest.fixture(autouse=True)
+def folder(monkeypatch, tmp_path):
+    folder, own = tmp_path / "cache" / "asx-jax", jax.config.jax_compilation_cache_dir
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda *_, **__: folder)
+    monkeypatch.delenv("ASX_JAX_NO_CACHE")
+    _cache._configure({"jax_compilation_cache_dir": None})
+    yield folder
+    _cache._configure({"jax_compilation_cache_dir": own})
+
+
+@pytest.fixture
+def hits(run, monkeypatch):
+    """Run a command that compiles one new program, and count what it took from the cache."""
+
+    def hits(flags="", factor=3, notes=""):
+        events = []
+
+        def listener(event, **_):
+            events.append(event)
+
+        monkeypatch.setattr(
+            "asx_jax.cli._info.run", lambda _: print(jax.jit(lambda x: factor * x)(np.int32(2)))
+        )
+        jax.monitoring.register_event_listener(listener)
+        try:
+            _, out, err = run(f"info any {flags}")
+        finally:
+            jax.monitoring.unregister_event_listener(listener)
+        assert int(out) == 2 * factor
+        assert notes in err if notes else not err
+        assert jax.config.jax_compilation_cache_dir is None
+        return events.count("/jax/compilation_cache/cache_hits")
+
+    return hits
+
+
+def test_a_second_run_compiles_nothing(hits):
+    assert [hits(), hits(), hits("--no-cache")] == [0, 1, 0]
+
+
+def test_either_switch_leaves_no_folder(hits, folder, monkeypatch):
+    hits("--no-cache")
+    monkeypatch.setenv("ASX_JAX_NO_CACHE", "1")
+    hits()
+    assert not folder.parent.exists()
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda x: b"", lambda x: x[:-9], lambda x: x[:99] + b"?" + x[99:]]
+)
+@pytest.mark.parametrize("sealed", [False, True])
+def test_a_damaged_entry_is_replaced(hits, folder, damage, sealed):
+    hits()
+    (entry,) = folder.glob("*-cache")
+    entry.write_bytes(damage(entry.read_bytes()))
+    if sealed:
+        _cache._seal_of(entry).touch()
+    assert [hits() for _ in range(2 + sealed)] == [0] * (1 + sealed) + [1]
+    assert len(os.listdir(folder)) == 2
+
+
+def test_the_oldest_entries_go(hits, folder, monkeypatch):
+    hits()
+    (entry,) = folder.glob("*-cache")
+    os.utime(entry, (0, 0))
+    monkeypatch.setattr(_cache, "MAX_BYTES", 2.5 * entry.stat().st_size)
+    assert [hits(factor=factor) for factor in (4, 5, 4, 5, 3)] == [0, 0, 1, 1, 0]
+    assert sum(path.stat().st_size for path in folder.iterdir()) <= _cache.MAX_BYTES
+
+
+def test_a_cache_that_cannot_be_written_or_made_is_harmless(hits, folder, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError("read-only")
+
+    folder.parent.write_text("a file in the way")
+    assert [hits(), hits()] == [0, 0]
+    folder.parent.unlink()
+    hits()
+    for path in (type(folder), type(jax._src.path.Path(folder))):  # root ignores permissions
+        for name in ("write_bytes", "unlink", "touch"):
+            monkeypatch.setattr(path, name, refuse)
+    assert [hits(factor=4), hits(factor=4), hits()] == [0, 0, 1]
+
+
+@posix
+def test_the_folder_is_private_or_not_used(hits, folder, monkeypatch):
+    hits()
+    assert stat.S_IMODE(folder.stat().st_mode) == 0o700
+    folder.chmod(0o755)
+    assert (hits(), stat.S_IMODE(folder.stat().st_mode)) == (1, 0o700)
+    folder.chmod(0o777)
+    assert hits(notes="others can write") == 0
+    folder.chmod(0o700)
+    monkeypatch.setattr(os, "getuid", lambda: folder.stat().st_uid + 1)
+    assert hits(notes="others can write") == 0
+
+
+def test_the_users_own_jax_cache_is_left_in_charge(folder, tmp_path):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    with _cache.cached_compilation():
+        assert jax.config.jax_compilation_cache_dir == str(tmp_path)
+    assert not folder.exists()
