@@ -7,8 +7,7 @@ import numpy as np
 from asx_jax import topology
 from asx_jax._runtime import ArrayLike, checks
 from asx_jax.complex import SimplexComplex
-from asx_jax.model import Model
-from asx_jax.model._data_space import in_data_space
+from asx_jax.model import Model, in_data_space
 from asx_jax.plot._axes import Axes, Color, get_axes
 
 _MAX_POINTS = 4000

@@ -11,11 +11,6 @@ class Outcome(NamedTuple):
     err: str
 
 
-@pytest.fixture(autouse=True)
-def _no_cache_of_the_users(monkeypatch):
-    monkeypatch.setenv("ASX_JAX_NO_CACHE", "1")
-
-
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
     """Run a command line in this process, in an empty folder, and check its exit status."""

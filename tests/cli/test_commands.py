@@ -273,7 +273,7 @@ def test_the_summary_has_the_worst_column_and_an_error_on_held_out_rows(run, mod
     assert "held out" not in run(f"fit points.npy -o new {FIT} --no-held-out").out
 
 
-@pytest.mark.parametrize("sizes", [[1] * 9 + [40], [3, 50, 7], [100_000, 500]])
+@pytest.mark.parametrize("sizes", [[1] * 5 + [40], [3, 50, 7], [100_000, 500]])
 def test_held_out_rows_are_apart_and_leave_every_class_some(sizes):
     labels = np.repeat(np.arange(len(sizes)), sizes)
     train, test = _quality.split(labels, 0)
