@@ -24,7 +24,10 @@ def run(args: Namespace) -> None:
     if args.output is not None and args.output.suffix.lower() == ".npy":
         write_npy(args.output, bases.shape, [bases])
     else:
-        write_fields(args.output, [[*classes, Field("bases", bases, fitted.feature_names)]])
+        numbered = [f"feature_{j + 1}" for j in range(bases.shape[1])] if classes else None
+        write_fields(
+            args.output, [[*classes, Field("bases", bases, fitted.feature_names or numbered)]]
+        )
     if args.output is not None:
         print(f"{args.output}: {len(bases):,} {'basis' if len(bases) == 1 else 'bases'}")
 
