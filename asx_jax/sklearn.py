@@ -44,6 +44,12 @@ class SimplexTransformer(
         components_: Shape (p, d), or (p, d + 1) for "stereographic": its bases.
         n_features_in_: The number of columns, d.
         feature_names_in_: Their names, if they had any.
+
+    Example:
+        >>> X = [[3, 0, 0], [0, 3, 0], [0, 0, 3]]
+        >>> codes = SimplexTransformer(3, sphere="normalize", random_state=0).fit_transform(X)
+        >>> sorted(codes[0].round(2).tolist())
+        [0.0, 0.0, 3.0]
     """
 
     num_bases: int = 10

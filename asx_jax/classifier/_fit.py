@@ -104,6 +104,9 @@ def fit_classifier(
         >>> classifier = fit_classifier(jax.random.key(0), data, ["up", "up", "right", "right"], 4)
         >>> asx.classify(classifier, [[0.1, 1.2], [2.0, 0.5]]).tolist()
         ['up', 'right']
+
+    References:
+        Wang, Flynn, Wang and Yuille, "Representing Data by a Mixture of Activated Simplices".
     """
     key, feature_names = checks.as_key(key), checks.column_names(data)
     checks.check_choice(sphere, "sphere", KINDS)

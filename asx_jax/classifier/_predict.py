@@ -41,6 +41,12 @@ def class_distances(classifier: Classifier, data: ArrayLike) -> ClassDistances:
         classifier: From `fit_classifier`.
         data: Shape (..., d). A data frame's columns are matched by name. Under `jit`, a row that
             is not finite gets `Status.INVALID`, and leaves the other rows and their gradients be.
+
+    Example:
+        >>> import asx_jax as asx
+        >>> classifier = asx.fit_classifier(jax.random.key(0), [[-1], [1]], ["west", "east"], 4)
+        >>> [round(x, 3) for x in class_distances(classifier, [5]).sq_distance.tolist()]
+        [0.0, 4.0]
     """
     data = as_data(classifier, data)
     points, _ = to_sphere(classifier.sphere, data)
@@ -64,6 +70,12 @@ def classify(
     Returns:
         The caller's labels, of shape (...,) or (..., top), in a NumPy array. Under `jit` they are
         in a JAX array, so they must be numbers or booleans.
+
+    Example:
+        >>> import asx_jax as asx
+        >>> classifier = asx.fit_classifier(jax.random.key(0), [[-1], [1]], ["west", "east"], 4)
+        >>> classify(classifier, [[5], [-2]]).tolist()
+        ['east', 'west']
     """
     check_classifier(classifier)
     top = as_top(top, classifier.labels)

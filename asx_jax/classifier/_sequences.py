@@ -90,6 +90,14 @@ def sequence_distances(
             one that has infinity, or a column with no number, gets `Status.INVALID`.
         mean: "arithmetic" is the paper's. "geometric" gives less say to snippets that are far from
             every class. It adds 0.001 to each distance first, so that no exact match decides alone.
+
+    Example:
+        >>> import asx_jax as asx
+        >>> key, walks = jax.random.key(0), [[0, 1], [1, 0]]
+        >>> fitted = asx.fit_sequence_classifier(key, walks, ["up", "down"], 4, snippet_length=2)
+        >>> distances = sequence_distances(fitted, [[0, 1, 0, 1, 0]]).sq_distance
+        >>> [round(x, 3) for x in distances.tolist()[0]]
+        [2.0, 2.0]
     """
     checks.check_choice(mean, "mean", ("arithmetic", "geometric"))
     check_classifier(classifier)
@@ -123,6 +131,13 @@ def classify_sequences(
 
     Returns:
         Labels of shape (m,) or (m, top), as from `classify`.
+
+    Example:
+        >>> import asx_jax as asx
+        >>> key, walks = jax.random.key(0), [[0, 1], [1, 0]]
+        >>> fitted = asx.fit_sequence_classifier(key, walks, ["up", "down"], 4, snippet_length=2)
+        >>> classify_sequences(fitted, [[-2, 3], [2, 0]]).tolist()
+        ['up', 'down']
     """
     check_classifier(classifier)
     top = as_top(top, classifier.labels)

@@ -26,8 +26,8 @@ def basis_weights(model: Model, data: ArrayLike) -> jax.Array:
     Example:
         >>> import asx_jax as asx
         >>> model = asx.fit(jax.random.key(0), [[3, 0, 0], [0, 3, 0], [0, 0, 3]], 3, "normalize")
-        >>> sorted(round(weight, 2) for weight in basis_weights(model, [1, 1, 0]).tolist())
-        [0.0, 0.5, 0.5]
+        >>> sorted(round(weight, 2) for weight in basis_weights(model, [0, 4, 3]).tolist())
+        [0.0, 0.0, 1.0]
     """
     place = encode(model, data)
     rows = Rows((place.simplex, place.weights, place.status), place.simplex.ndim)

@@ -25,6 +25,12 @@ def data_complex(model: Model) -> SimplexComplex:
 
     Returns:
         The same simplices and coefficients, on bases of shape (p, d).
+
+    Example:
+        >>> import asx_jax as asx
+        >>> model = asx.fit(jax.random.key(0), [[3, 0, 0], [0, 3, 0], [0, 0, 3]], 3, "normalize")
+        >>> sorted([round(x) for x in basis] for basis in data_complex(model).bases.tolist())
+        [[0, 0, 3], [0, 3, 0], [3, 0, 0]]
     """
     bases = call(_bases_in_data_space, *padded_model(model))
     return dataclasses.replace(model.complex, bases=bases)

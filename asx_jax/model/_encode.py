@@ -42,6 +42,13 @@ def encode(model: Model, data: ArrayLike) -> Encoding:
         model: From `fit`.
         data: Shape (..., d). A DataFrame's columns are matched by name, if the model has names.
             Under `jit`, a row that is not finite gets `Status.INVALID`.
+
+    Example:
+        >>> import asx_jax as asx
+        >>> model = asx.fit(jax.random.key(0), [[3, 0, 0], [0, 3, 0], [0, 0, 3]], 3, "normalize")
+        >>> encoding = encode(model, [0, 4, 3])
+        >>> round(float(encoding.length), 3), round(float(encoding.sq_distance), 3)
+        (5.0, 0.4)
     """
     check_model(model)
     points, length = to_sphere(model.sphere, checks.by_name(data, model.feature_names))
@@ -54,6 +61,12 @@ def decode(model: Model, encoding: Encoding) -> jax.Array:
 
     "center" and "normalize" scale the point of the simplex by the row's length. "stereographic"
     moves it out to the sphere first, since only there is the map undone.
+
+    Example:
+        >>> import asx_jax as asx
+        >>> model = asx.fit(jax.random.key(0), [[3, 0, 0], [0, 3, 0], [0, 0, 3]], 3, "normalize")
+        >>> [round(x) for x in decode(model, encode(model, [0, 4, 3])).tolist()]
+        [0, 5, 0]
     """
     check_model(model)
     checks.check_type(encoding, "encoding", Encoding, "encode")
@@ -90,5 +103,11 @@ def reconstruct(model: Model, data: ArrayLike) -> jax.Array:
 
     The result has the model's columns, in the model's order. It is differentiable with respect to
     the data and the model. Under `jit`, a row that is not finite comes back as NaN.
+
+    Example:
+        >>> import asx_jax as asx
+        >>> model = asx.fit(jax.random.key(0), [[3, 0, 0], [0, 3, 0], [0, 0, 3]], 3, "normalize")
+        >>> [round(x) for x in reconstruct(model, [0, 4, 3]).tolist()]
+        [0, 5, 0]
     """
     return decode(model, encode(model, data))

@@ -96,6 +96,14 @@ def fit(
 
     Raises:
         ValueError: If the data has no rows, no variety, or a row that is not finite.
+
+    Example:
+        >>> model = fit(jax.random.key(0), [[3, 0, 0], [0, 3, 0], [0, 0, 3]], 3, "normalize")
+        >>> model.complex.bases.shape, model.complex.dimensions.tolist()
+        ((3, 3), [0, 0, 0])
+
+    References:
+        Wang, Flynn, Wang and Yuille, "Representing Data by a Mixture of Activated Simplices".
     """
     key = checks.as_key(key)
     key_data, arrays = (

@@ -35,6 +35,12 @@ def sample(key: jax.Array, model: Model, n: int) -> jax.Array:
 
     Returns:
         Data of shape (n, d), with the model's columns.
+
+    Example:
+        >>> import asx_jax as asx
+        >>> model = asx.fit(jax.random.key(0), [[3, 0, 0], [0, 3, 0], [0, 0, 3]], 3, "normalize")
+        >>> sorted(round(x) for x in sample(jax.random.key(1), model, 1).tolist()[0])
+        [0, 0, 3]
     """
     key, n = checks.as_key(key), checks.as_count(n, "n", minimum=0)
     padded = padded_model(model)

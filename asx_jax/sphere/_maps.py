@@ -63,10 +63,9 @@ def fit_sphere(
             units needs. A constant column is divided by its size instead.
 
     Example:
-        >>> sphere = fit_sphere([[1.0, 1.0], [7.0, 9.0]])
-        >>> points, length = to_sphere(sphere, [4.0, 7.0])
-        >>> points.tolist(), float(length), from_sphere(sphere, points, length).tolist()
-        ([0.0, 1.0], 2.0, [4.0, 7.0])
+        >>> sphere = fit_sphere([[1.0, 1.0], [7.0, 9.0]], standardize=True)
+        >>> sphere.center.tolist(), [round(unit) for unit in sphere.column_scale.tolist()]
+        ([4.0, 5.0], [3, 4])
     """
     checks.check_choice(kind, "kind", KINDS)
     data = checks.as_matrix(as_rounded(data), "data")
@@ -115,6 +114,11 @@ def to_sphere(sphere: SphereMap, data: ArrayLike) -> tuple[jax.Array, jax.Array]
     Returns:
         The points, of shape (..., d), or (..., d + 1) for "stereographic"; and the lengths (...,)
         that were divided out, which are 1 for "stereographic".
+
+    Example:
+        >>> points, length = to_sphere(fit_sphere([[1.0, 1.0], [7.0, 9.0]]), [4.0, 7.0])
+        >>> points.tolist(), float(length)
+        ([0.0, 1.0], 2.0)
     """
     checks.check_type(sphere, "sphere", SphereMap, "fit_sphere")
     data = checks.as_points(data, "data", len(sphere.center))
@@ -159,6 +163,10 @@ def from_sphere(sphere: SphereMap, points: ArrayLike, length: ArrayLike = 1.0) -
 
     Returns:
         Data of shape (..., d).
+
+    Example:
+        >>> from_sphere(fit_sphere([[1.0, 1.0], [7.0, 9.0]]), [0.0, 1.0], 2.0).tolist()
+        [4.0, 7.0]
     """
     checks.check_type(sphere, "sphere", SphereMap, "fit_sphere")
     width = len(sphere.center) + (sphere.kind == "stereographic")
