@@ -135,13 +135,18 @@ def to_sphere_rows(sphere: SphereMap, data: jax.Array) -> tuple[jax.Array, jax.A
         points = _stereographic(offset / sphere.scale.astype(data.dtype))
         length = jnp.ones_like(points[:, 0])
     else:
-        length = norm(offset)
-        points = divide(offset, length[:, None])
+        points, length = _normalize(offset)
     return jnp.where(valid, points, jnp.nan), length
 
 
+def _normalize(offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The paper's equation 14, which for offsets from the mean is 15; and the lengths."""
+    length = norm(offsets)
+    return divide(offsets, length[:, None]), length
+
+
 def _stereographic(flat: jax.Array) -> jax.Array:
-    """Where the line from the north pole N to P meets the sphere: N + 2 (P - N) / (1 + |P|^2)."""
+    """The paper's equation 16: N + 2 (P - N) / (1 + |P|^2), where N is the north pole."""
     ray = jnp.concatenate([flat, -jnp.ones_like(flat[:, :1])], axis=1)
     length = norm(ray)[:, None]
     north = (jnp.arange(ray.shape[1]) == flat.shape[1]).astype(ray.dtype)
@@ -186,8 +191,12 @@ def from_sphere_rows(sphere: SphereMap, rows: tuple[jax.Array, jax.Array]) -> ja
     points, length = rows
     if sphere.kind != "stereographic":
         return in_data_units(sphere, length[:, None] * points)
-    depth = jnp.maximum(1 - points[:, -1:], jnp.finfo(points.dtype).eps)
-    return in_data_units(sphere, sphere.scale.astype(points.dtype) * points[:, :-1] / depth)
+    return in_data_units(sphere, sphere.scale.astype(points.dtype) * _inverse_stereographic(points))
+
+
+def _inverse_stereographic(points: jax.Array) -> jax.Array:
+    """The paper's equation 17: N + (Q - N) / (1 - Q[-1]), less its last coordinate, which is 0."""
+    return points[:, :-1] / jnp.maximum(1 - points[:, -1:], jnp.finfo(points.dtype).eps)
 
 
 def in_data_units(sphere: SphereMap, offsets: jax.Array) -> jax.Array:
