@@ -37,8 +37,8 @@ def block_coordinate(
     Args:
         forgetting: How fast old batches fade. One that arrived a fraction s of the way through
             training so far counts `s ** forgetting` times its weight, so 0 forgets nothing.
-        num_blocks: The bases move in this many blocks, one after another. By default each basis
-            is a block on a CPU, as in Mairal et al., and an accelerator takes 16 blocks.
+        num_blocks: The bases move in this many blocks, one after another: by default 16, which
+            keeps the kernels few and large. With one for each basis it is Mairal et al.'s sweep.
 
     Example:
         >>> optimizer = block_coordinate(forgetting=4.0)
@@ -49,8 +49,8 @@ def block_coordinate(
         Mairal, Bach, Ponce and Sapiro, "Online dictionary learning for sparse coding", ICML 2009.
     """
     power = checks.as_scalar(forgetting, "forgetting", checks.float_dtype(float), allow_zero=True)
-    if num_blocks is not None:
-        num_blocks = checks.as_count(num_blocks, "num_blocks")
+    # An integer default would be traced by `optax.inject_hyperparams`.
+    num_blocks = 16 if num_blocks is None else checks.as_count(num_blocks, "num_blocks")
     update = _Update(power.item() if isinstance(power, np.ndarray) else power, num_blocks)
     return optax.GradientTransformationExtraArgs(_init, update)  # type: ignore[arg-type]
 
@@ -65,7 +65,7 @@ class _Update:
     """Not a closure, so that it pickles, and so that equal settings share a compilation."""
 
     forgetting: float | jax.Array
-    num_blocks: int | None
+    num_blocks: int
 
     def __call__(
         self,
@@ -84,10 +84,7 @@ class _Update:
         kept = divide(state.seen, seen) ** jnp.asarray(self.forgetting + 1, seen.dtype)
         curvature = kept * state.curvature + (1 - kept) * curvature
         gradient = kept * state.gradient + (1 - kept) * (updates + normal)
-        change = lax.platform_dependent(
-            cpu=lambda: _sweep(params, curvature, gradient, self.num_blocks or len(params)),
-            default=lambda: _sweep(params, curvature, gradient, self.num_blocks or 16),
-        )
+        change = _sweep(params, curvature, gradient, self.num_blocks)
         return change, BlockCoordinateState(curvature, gradient + dot(curvature, change), seen)
 
 

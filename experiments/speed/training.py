@@ -1,5 +1,6 @@
-"""`fit_bases` with its defaults against `spams.trainDL`."""
+"""`fit_bases` against `spams.trainDL`."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -8,28 +9,42 @@ import numpy as np
 import asx_jax as asx
 from experiments.report import interleaved, write_table
 from experiments.speed import spams_peer
-from experiments.speed.workloads import KEY, Workloads, hull_loss
+from experiments.speed.workloads import Workloads, hull_loss
+
+NUM_BASES, REPEATS = 100, 10
+VARIANTS = {
+    "fit_bases": {},
+    "64 steps": {"max_steps": 64},
+    "one basis at a time": {"optimizer": asx.block_coordinate(num_blocks=NUM_BASES)},
+}
 
 
 def run(workloads: Workloads, out: Path) -> None:
     points, held_out = workloads.pose_points
-    timed_keys = iter(jax.random.split(KEY, 11))  # the number of steps varies with the key
-    runs = {"fit_bases": lambda: asx.fit_bases(next(timed_keys), points, 100)[0]}
-    # SPAMS takes no seed, so each repeat shuffles its rows instead.
-    repeats = {"fit_bases": lambda seed: asx.fit_bases(jax.random.key(seed), points, 100)[0]}
-    if spams_peer.INSTALLED:
-        runs["trainDL"] = spams_peer.train(points, 100)
-        repeats["trainDL"] = lambda seed: spams_peer.train(
-            np.random.default_rng(seed).permutation(points), 100
-        )()
+    learned: dict[str, list[np.ndarray]] = {}
+    steps: dict[str, list[int]] = {"trainDL": [400]}
+
+    def ours(name: str) -> Callable[[], None]:
+        def learn() -> None:
+            key = jax.random.key(len(learned.setdefault(name, [])))
+            bases, info = jax.device_get(asx.fit_bases(key, points, NUM_BASES, **VARIANTS[name]))
+            learned[name].append(bases)
+            steps.setdefault(name, []).append(info.num_steps)
+
+        return learn
+
+    runs = {name: ours(name) for name in VARIANTS}
+    if spams_peer.INSTALLED:  # it takes no seed, so each repeat shuffles its rows instead
+        shuffle = np.random.default_rng(0).permutation
+        peers = [spams_peer.train(shuffle(points), NUM_BASES) for _ in range(REPEATS + 1)]
+        runs["trainDL"] = lambda: learned.setdefault("trainDL", []).append(peers.pop()())
     jax.clear_caches()
-    seconds, compiling = interleaved(runs, repeats=10)
+    seconds, compiling = interleaved(runs, repeats=REPEATS)
     rows = []
-    for name, repeat in repeats.items():
-        learned = [repeat(seed) for seed in range(10)]
-        losses = [[hull_loss(bases, rows) for bases in learned] for rows in (points, held_out)]
+    for name, each in learned.items():
+        losses = [[hull_loss(bases, rows) for bases in each[1:]] for rows in (points, held_out)]
         shown = [f"{np.mean(x):.4f} ± {np.std(x, ddof=1) / len(x) ** 0.5:.4f}" for x in losses]
         share = seconds[name] / seconds.get("trainDL", np.nan)
-        rows.append((name, *shown, seconds[name], share, compiling[name]))
-    header = ["", "training loss", "held-out loss", "seconds", "of trainDL's", "compile, s"]
-    write_table(out / "training.md", header, rows)
+        rows.append((name, np.median(steps[name]), *shown, seconds[name], share, compiling[name]))
+    header = ["steps", "training loss", "held-out loss", "seconds", "of trainDL's", "compile, s"]
+    write_table(out / "training.md", ["", *header], rows)
