@@ -78,7 +78,8 @@ def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
     Args:
         f: Plain JAX, and defined in a module, so that JAX finds its compilations again.
         arguments: Pytrees of arrays. One may be marked as `Rows` or as `Weighted`.
-        static: Hashable options.
+        static: Hashable options. An eager call knows its platform, so it settles
+            `schedule="auto"`, and saves tracing the schedule that would not run.
     """
     at, marked = _find_marked(arguments)
     before, after = arguments[:at], arguments[at + 1 :]
@@ -94,6 +95,7 @@ def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
         _host.committed_device((rows, arguments)),
     )
     eager, on_cpu = not _host.is_transformed(), _is_cpu(device)
+    static = _settled(static, on_cpu) if eager else static
     if split and not getattr(marked, "divided", marked):
         split = _mesh.Split(split.mesh, ())
     if isinstance(marked, Weighted):
@@ -120,6 +122,7 @@ def compile_ahead(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> N
     at, marked = _find_marked(arguments)
     if _host.is_transformed() or jax.config.jax_disable_jit or _threads.num_threads() == 1:
         return
+    static = _settled(static, _is_cpu(None))
     if marked is not None:
         n = _padding.num_rows(marked.tree)
         size = marked.chunk_size(n, _is_cpu(None)) if isinstance(marked, Rows) else marked.size
@@ -168,6 +171,11 @@ def _in_chunks(
 def _find_marked(arguments: tuple[Any, ...]) -> tuple[int, Rows | Weighted | None]:
     marks = (pair for pair in enumerate(arguments) if isinstance(pair[1], Rows | Weighted))
     return next(marks, (len(arguments), None))
+
+
+def _settled(static: dict[str, Any], on_cpu: bool) -> dict[str, Any]:
+    schedule = "sequential" if on_cpu else "batched"
+    return static | {"schedule": schedule} if static.get("schedule") == "auto" else static
 
 
 def _is_cpu(device: jax.Device | None) -> bool:

@@ -1,21 +1,26 @@
 """The complex of activated simplices: activation, nearest simplex and pruning."""
 
-from asx_jax.complex._activate import activate
+from asx_jax.complex._activate import activate, collect_faces
 from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex, pad_complex, trimmed
-from asx_jax.complex._nearest import Hit, nearest
-from asx_jax.complex._prune import MAX_POINTS, PruningCurve, check_penalties, prune
+from asx_jax.complex._nearest import Hit, SearchIndex, index_complex, nearest, search
+from asx_jax.complex._prune import MAX_POINTS, PruningCurve, check_penalties, prune, prune_rows
 
 __all__ = [
     "MAX_POINTS",
     "Hit",
     "PruningCurve",
+    "SearchIndex",
     "SimplexComplex",
     "activate",
     "bucketed",
     "check_complex",
     "check_penalties",
+    "collect_faces",
+    "index_complex",
     "nearest",
     "pad_complex",
     "prune",
+    "prune_rows",
+    "search",
     "trimmed",
 ]

@@ -1,15 +1,14 @@
 """Activation: each point proposes the face of the hull that it projects to."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from asx_jax import _rows, _sharding
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._linalg import divide
+from asx_jax._runtime import ArrayLike, Weighted, bucket, call, checks, trim
 from asx_jax.complex._complex import SimplexComplex, trimmed
 from asx_jax.projection import Code, Status, project
 
@@ -43,64 +42,47 @@ def activate(
     )
     weight = checks.as_sample_weight(sample_weight, len(points), points.dtype)
     radius = checks.as_scalar(radius, "radius", points.dtype)
-    code = project(bases, points, radius)
-    if checks.is_traced(code, weight):
-        return _rows.on_whole(_collect, (code, weight, bases, radius))
-    bases, code, weight = _sharding.to_host((bases, code, weight))
-    return trimmed(as_complex(radius * bases, *supports(code, weight, len(bases))))
+    code = trim(_in_fewer_slots, project(bases, points, radius))
+    return trimmed(call(collect_faces, bases, radius, Weighted((code, weight), divided=False)))
 
 
-def _collect(arguments: tuple[Code, jax.Array, jax.Array, jax.Array]) -> SimplexComplex:
-    code, weight, bases, radius = arguments
-    return as_complex(radius * bases, *supports(code, weight, len(bases)))
+def _in_fewer_slots(code: Code) -> Code:
+    slots = bucket(int(np.flatnonzero(code.weights.any(axis=0))[-1]) + 1, 16)
+    return jax.tree.map(lambda leaf: leaf[:, :slots] if leaf.ndim == 2 else leaf, code)
 
 
-# The rest runs in JAX under jit. Otherwise it runs in NumPy, which compiles nothing for each
-# new number of rows, and lets the number of simplices set the shape.
+def collect_faces(
+    bases: jax.Array, radius: jax.Array, rows: tuple[Code, jax.Array]
+) -> SimplexComplex:
+    """`activate`, given the points' codes (n, k) and weights (n,). It keeps n rows."""
+    (code, weight), spare = rows, len(bases)
+    good = (code.status != Status.INVALID.value) & jnp.isfinite(weight) & (weight > 0)
+    faces = jnp.sort(jnp.where((code.weights > 0) & good[:, None], code.indices, spare), axis=1)
+    weight = jnp.where(good, weight, 0)
+    weight = jnp.ldexp(weight, -jnp.frexp(lax.stop_gradient(weight.max()))[1])  # sums stay finite
+
+    order = _lexical_order(faces, spare)
+    faces = faces[order]
+    first = jnp.concatenate([jnp.ones(1, bool), (faces[1:] != faces[:-1]).any(axis=1)])
+    group = jnp.cumsum(first) - 1
+    mass = jnp.where(first, jax.ops.segment_sum(weight[order], group, len(faces))[group], 0)
+
+    order = jnp.argsort(-mass, stable=True)
+    faces, probability = faces[order], divide(mass[order], mass.sum())
+    mask = (faces < spare) & (probability > 0)[:, None]
+    uniform = jnp.ones(mask.shape, bases.dtype)
+    return SimplexComplex(radius * bases, jnp.where(mask, faces, 0), mask, probability, uniform)
 
 
-def supports(code: Code, weight: Any, num_bases: int) -> tuple[Any, Any]:
-    """Each row's vertices (n, k) in order, with `num_bases` in spare slots, and its mass (n,)."""
-    xp: Any = jnp if isinstance(code.indices, jax.Array) else np
-    good = (code.status != Status.INVALID.value) & xp.isfinite(weight) & (weight > 0)
-    used = (code.weights > 0) & good[:, None]
-    return xp.sort(xp.where(used, code.indices, num_bases), axis=1), xp.where(good, weight, 0)
+def _lexical_order(faces: jax.Array, spare: int) -> jax.Array:
+    """A radix sort of rows (n, k), since a sort with many keys is slow to compile."""
+    bits = spare.bit_length()
+    digits = 31 // bits
+    words = jnp.pad(faces, ((0, 0), (0, -faces.shape[1] % digits))).reshape(len(faces), -1, digits)
+    keys = functools.reduce(lambda key, slot: key << bits | slot, jnp.unstack(words, axis=2))
+    num_used = ((faces < spare).sum(axis=1).max() + digits - 1) // digits
 
+    def by_word(turn: jax.Array, order: jax.Array) -> jax.Array:
+        return lax.sort_key_val(keys[order, num_used - 1 - turn], order)[1]
 
-def distinct(vertices: Any, mass: Any, num_bases: int) -> tuple[Any, Any]:
-    """Merge the equal rows of `supports`, heaviest first. JAX keeps n rows, and NumPy no spares."""
-    xp: Any = jnp if isinstance(vertices, jax.Array) else np
-    n, k = vertices.shape
-    if xp is np:
-        k = max(1, (vertices < num_bases).any(axis=0).sum())
-    # Several indices share each sort key, since a sort's compile time grows with its keys.
-    bits = num_bases.bit_length()
-    words = [range(start, min(start + 31 // bits, k)) for start in range(0, k, 31 // bits)]
-    keys = [
-        functools.reduce(lambda key, slot: key << bits | vertices[:, slot], word, 0)
-        for word in words
-    ]
-    order = xp.lexsort(keys[::-1])
-    vertices, mass = vertices[order, :k], mass[order]
-    first = xp.concatenate([xp.ones(1, bool), (vertices[1:] != vertices[:-1]).any(axis=1)])
-    group = xp.cumsum(first) - 1
-    totals = np.bincount(group, mass) if xp is np else jax.ops.segment_sum(mass, group, n)
-    mass = xp.where(first, totals[group], 0)
-    order = xp.argsort(-mass, stable=True)
-    if xp is np:
-        order = order[: max(1, np.count_nonzero(mass))]
-    return xp.where(mass[order, None] > 0, vertices[order], num_bases), mass[order]
-
-
-def as_complex(bases: Any, vertices: Any, mass: Any) -> SimplexComplex:
-    """The complex on bases (p, d) of the rows of `supports`."""
-    xp: Any = jnp if isinstance(vertices, jax.Array) else np
-    vertices, mass = distinct(vertices, mass, len(bases))
-    mask, total = vertices < len(bases), mass.sum()
-    return SimplexComplex(
-        bases,
-        xp.where(mask, vertices, 0).astype(np.int32),
-        mask,
-        (mass / xp.where(total > 0, total, 1)).astype(bases.dtype),
-        xp.ones(mask.shape, bases.dtype),
-    )
+    return lax.fori_loop(0, num_used, by_word, jnp.arange(len(faces), dtype=jnp.int32))

@@ -5,12 +5,9 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _rows, _sharding
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, checks, padded_shape, resize, to_device, trim
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +21,7 @@ class SimplexComplex:
         bases: Shape (p, d): the vertices' positions, already multiplied by the radius.
         vertices: Shape (T, k), int32: indices of bases, ascending, with spare slots last.
         mask: Shape (T, k), bool: which slots hold a vertex.
-        probability: Shape (T,): each simplex's share of the training data.
+        probability: Shape (T,): each simplex's fraction of the training data.
         concentration: Shape (T, k): the Dirichlet parameters of its barycentric weights.
     """
 
@@ -57,7 +54,7 @@ class SimplexComplex:
         probability = np.full(len(rows), 1 / len(rows), bases.dtype)
         complex = cls(bases, vertices, mask, probability, np.ones(mask.shape, bases.dtype))  # type: ignore[arg-type]
         check_complex(complex)
-        return _rows.to_device(complex)
+        return to_device(complex)
 
     @property
     def dimensions(self) -> jax.Array:
@@ -75,43 +72,40 @@ def check_complex(complex: Any) -> None:
             "(simplices, slots) that is not empty; map over a stack of complexes with vmap"
         )
     num_bases = len(checks.as_matrix(complex.bases, "complex.bases"))
-    if checks.is_readable(vertices) and checks.is_readable(mask):
-        used = np.asarray(vertices)[np.asarray(mask, bool)]
-        if not used.size:
+
+    def check_values(vertices: np.ndarray, mask: np.ndarray) -> None:
+        if not mask.any():
             raise ValueError("complex has no simplices")
-        if used.min() < 0 or used.max() >= num_bases:
-            raise ValueError(f"complex.vertices has an index outside the {num_bases} bases")
+        checks.check_indices(vertices[mask != 0], "complex.vertices", num_bases, "bases")
+
+    checks.require(check_values, vertices, mask)
 
 
 def pad_complex(complex: SimplexComplex, num_simplices: int, num_slots: int) -> SimplexComplex:
-    """`complex` cut or padded to a shape. Concrete arrays are handled on the host."""
-    traced = checks.is_traced(complex.vertices, complex.mask, complex.probability)
-
-    def fit(array: Any, fill: Any) -> Any:
-        xp = jnp if traced or checks.is_traced(array) else np
-        shape = (num_simplices, num_slots)[: array.ndim]
-        array = xp.asarray(array)[tuple(map(slice, shape))]
-        padding = [(0, want - have) for want, have in zip(shape, array.shape, strict=True)]
-        return xp.pad(array, padding, constant_values=fill)
-
+    """`complex` cut or padded to a shape."""
+    shape = (num_simplices, num_slots)
     return SimplexComplex(
         complex.bases,
-        fit(complex.vertices, 0),
-        fit(complex.mask, False),
-        fit(complex.probability, 0),
-        fit(complex.concentration, 1),
+        resize(complex.vertices, shape),
+        resize(complex.mask, shape),
+        resize(complex.probability, shape[:1]),
+        resize(complex.concentration, shape, 1),
     )
 
 
 def bucketed(complex: SimplexComplex) -> SimplexComplex:
-    """A concrete complex padded to one of few shapes, so that similar ones share a program."""
-    if checks.is_traced(complex.vertices, complex.mask):
-        return complex
-    num_simplices, num_slots = complex.mask.shape
-    return pad_complex(complex, _rows.bucket(num_simplices, 16), _rows.bucket(num_slots, 8))
+    """`complex` padded to one of few shapes, so that similar ones share a program."""
+    num_simplices, num_slots = padded_shape(complex.mask, 16, 8)
+    # Work grows with the square of the slots, and 9 to 12 of them are common.
+    is_between = 8 < complex.mask.shape[1] <= 12 <= num_slots
+    return pad_complex(complex, num_simplices, 12 if is_between else num_slots)
 
 
 def trimmed(complex: SimplexComplex) -> SimplexComplex:
-    """A concrete complex without its trailing padding."""
-    rows, slots = np.nonzero(_sharding.to_host(complex.mask))
-    return _rows.to_device(pad_complex(complex, rows.max(initial=0) + 1, slots.max(initial=0) + 1))
+    """`complex` without its trailing padding, unless it is traced."""
+
+    def shorten(complex: SimplexComplex) -> SimplexComplex:
+        rows, slots = np.nonzero(complex.mask)
+        return pad_complex(complex, rows.max(initial=0) + 1, slots.max(initial=0) + 1)
+
+    return trim(shorten, to_device(complex, complex))

@@ -2,24 +2,25 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from asx_jax import _rows
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
-from asx_jax.complex._cells import Cells, lower_bounds, make_cells, solve_cell
+from asx_jax._linalg import norm
+from asx_jax._runtime import ArrayLike, Rows, call, checks, in_blocks, resize
+from asx_jax.complex._bounds import Factors, bound_table, factorise
 from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex
-from asx_jax.projection import Code, Status
-from asx_jax.projection._derivative import with_implicit_derivative
-from asx_jax.projection._hull import Hull, make_hull, recenter
-from asx_jax.projection._ops import Ops
-from asx_jax.projection._project import finish, whole_lanes
-from asx_jax.projection._schedule import SCHEDULES, for_each_row
-from asx_jax.projection._wolfe import Solution
+from asx_jax.complex._search import first_search, make_tables, second_search
+from asx_jax.projection import (
+    SCHEDULES,
+    Code,
+    Schedule,
+    for_each_row,
+    make_hull,
+    with_implicit_derivative,
+)
 
 _BLOCK_FLOATS = 2**22  # bounds the table of lower bounds that is held at once
 
@@ -42,12 +43,16 @@ class Hit:
     status: jax.Array
 
 
-def nearest(complex: SimplexComplex, points: ArrayLike, *, schedule: str = "auto") -> Hit:
+def nearest(complex: SimplexComplex, points: ArrayLike, *, schedule: Schedule = "auto") -> Hit:
     """Find the nearest point of the complex to each point, exactly.
 
-    Simplices are solved in the order of a lower bound on their distance, until no other can be
-    nearer. Of simplices that tie, as on a shared face, the one with fewest vertices wins, and then
-    the first. The weights and the distance have derivatives with respect to the points and
+    This is the assignment and the weights of the paper's equation (1). Simplices are solved in the
+    order of a lower bound on their distance, until no other can be nearer. `Status.OPTIMAL` means
+    what it does for `project`, at any scale, and that no other simplex is nearer by more than
+    rounding, or 0.1% of the squared distance.
+
+    Of simplices that tie, as on a shared face, the one with fewest vertices wins, and then the
+    first. The weights and the distance have derivatives with respect to the points and
     `complex.bases`, which are those of the simplex returned.
 
     Args:
@@ -65,128 +70,63 @@ def nearest(complex: SimplexComplex, points: ArrayLike, *, schedule: str = "auto
     checks.check_choice(schedule, "schedule", SCHEDULES)
     bases = checks.as_float(complex.bases, "complex.bases")
     bases, points = checks.same_dtype(bases, checks.as_points(points, "points", bases.shape[1]))
-    rows, batch_shape = _rows.flatten_batch(points, 1)
-    return _rows.unflatten_batch(Finder(complex, bases, schedule)(rows), batch_shape)
+    index = call(index_complex, bucketed(dataclasses.replace(complex, bases=bases)))
+    hit = call(search, index, Rows(points, points.ndim - 1), schedule=schedule)
+    shape = (*points.shape[:-1], complex.mask.shape[1])
+    return dataclasses.replace(hit, weights=resize(hit.weights, shape))
 
 
-class Finder:
-    """`nearest` for rows (n, d), prepared once for many calls."""
+class SearchIndex(NamedTuple):
+    """A complex's bases (p, d) and its simplices' factors, prepared once for many searches."""
 
-    def __init__(self, complex: SimplexComplex, bases: Any, schedule: str = "auto") -> None:
-        padded = bucketed(complex)
-        self._shared = _rows.on_whole(_prepare, (bases, padded.vertices, padded.mask))
-        self._slots, self._schedule = complex.mask.shape[1], schedule
-
-    def __call__(self, points: Any) -> Hit:
-        hit = _rows.map_rows(_nearest_rows, self._shared, points, schedule=self._schedule)
-        return dataclasses.replace(hit, weights=_rows.first_columns(hit.weights, self._slots))
+    bases: jax.Array
+    factors: Factors
 
 
-def _prepare(arrays: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, Cells]:
-    bases, vertices, mask = arrays
+def index_complex(complex: SimplexComplex) -> SearchIndex:
+    """Prepare a complex. One with an index out of range has no simplices to find."""
+    bases, vertices, mask = complex.bases, complex.vertices, complex.mask
     in_range = jnp.where(mask, (vertices >= 0) & (vertices < len(bases)), True).all()
-    spare = ((0, 0), (0, whole_lanes(mask.shape[1]) - mask.shape[1]))
-    hull = make_hull(recenter(lax.stop_gradient(bases), bases)[0])
-    return bases, make_cells(hull, jnp.pad(vertices, spare), jnp.pad(mask & in_range, spare))
+    hull = make_hull(lax.stop_gradient(bases))
+    return SearchIndex(bases, factorise(hull, vertices, mask & in_range))
 
 
-def _nearest_rows(shared: tuple[jax.Array, Cells], points: jax.Array, *, schedule: str) -> Hit:
-    bases, cells = shared
-    search = with_implicit_derivative(functools.partial(_search_rows, schedule=schedule), schedule)
+def search(
+    index: SearchIndex, points: jax.Array, *, schedule: Schedule = "auto", certify: bool = True
+) -> Hit:
+    """`nearest` in plain JAX, for points (n, d). The slots of the weights come in fours.
+
+    Without `certify` there is no second stage, which is enough for statistics on the sphere.
+    """
+    solver = functools.partial(_search_block, schedule=schedule, certify=certify)
 
     def block(points: jax.Array) -> Hit:
-        code, simplex = search(*recenter(bases, points), cells)
-        return Hit(simplex, code.weights, code.sq_distance, code.status)
+        code, row = with_implicit_derivative(solver, schedule)(index.bases, points, index.factors)
+        return Hit(row, code.weights, code.sq_distance, code.status)
 
-    size = max(64, _BLOCK_FLOATS // (len(cells.mask) + sum(bases.shape)))
-    return _rows.in_blocks(block, points, size)
+    size = max(64, _BLOCK_FLOATS // (len(index.factors.mask) + sum(index.bases.shape)))
+    return in_blocks(block, points, size)
 
 
-def _search_rows(
-    vertices: jax.Array, points: jax.Array, cells: Cells, *, schedule: str
+def _search_block(
+    bases: jax.Array, points: jax.Array, factors: Factors, *, schedule: Schedule, certify: bool
 ) -> tuple[Code, jax.Array]:
-    hull = make_hull(vertices)
-    targets = hull.targets(points)
-    num_cells, k = cells.mask.shape
-    # Ties go to the lowest rank. The tables are floats so that a matmul can look them up.
-    sizes = cells.mask.sum(axis=1, dtype=jnp.int32)
-    rank = sizes * num_cells + jnp.arange(num_cells, dtype=jnp.int32)
-    slots = jnp.where(cells.mask, jnp.arange(k), jnp.argmax(cells.mask, axis=1, keepdims=True))
-    tables = _Tables(
-        cells.vertices.astype(points.dtype),
-        slots.astype(points.dtype),
-        cells.gram.reshape(num_cells, k * k),
-        rank,
-    )
+    hull = make_hull(bases)
+    targets, (count, k) = hull.targets(points), factors.mask.shape
+    lengths = norm(hull.normalised(points))
     return for_each_row(
-        _search_point,
-        (hull, tables),
-        (points, targets, lower_bounds(cells, targets).T),
+        first_search if certify else lambda *arguments: first_search(*arguments)[0],
+        make_tables(hull, factors),
+        (points, lengths, targets, bound_table(hull, factors, points, schedule).T),
         schedule=schedule,
-        footprint=2 * num_cells + 4 * k * k + 2 * sum(vertices.shape),
+        footprint=2 * count + 4 * k * k + 2 * sum(bases.shape),
+        resume=(second_search,) * certify,
+        resume_footprint=2 * count + 8 * k * (k + bases.shape[1]),
     )
 
 
-class _Tables(NamedTuple):
-    vertices: jax.Array  # (T, k)
-    slots: jax.Array  # (T, k): each slot itself, or the one that a spare slot repeats
-    gram: jax.Array  # (T, k * k)
-    rank: jax.Array  # (T,)
+def _prepare(arrays):  # type: ignore[no-untyped-def]
+    return index_complex(SimplexComplex(*arrays, None, None))
 
 
-class _Search(NamedTuple):
-    bounds: jax.Array  # infinite once a simplex is solved
-    next: jax.Array
-    simplex: jax.Array
-    excess: jax.Array
-    solution: Solution
-
-
-def _search_point(
-    ops: Ops, shared: tuple[Hull, _Tables], row: tuple[jax.Array, jax.Array, jax.Array]
-) -> tuple[Code, jax.Array]:
-    (hull, tables), (point, target, bounds) = shared, row
-    k = tables.vertices.shape[1]
-    tie = 4 * jnp.finfo(target.dtype).eps * (1 + ops.max(jnp.abs(target)))
-
-    def look_up(table: jax.Array, simplex: jax.Array) -> jax.Array:
-        return ops.at(table, simplex).astype(jnp.int32)
-
-    def most_promising(bounds: jax.Array, excess: jax.Array) -> jax.Array:
-        return ops.argmax(jnp.where(bounds < excess, -bounds, -jnp.inf))
-
-    def visit(s: _Search) -> _Search:
-        local = ops.take(target, look_up(tables.vertices, s.next))
-        gram = ops.at(tables.gram, s.next).reshape(k, k)
-        solution, excess = solve_cell(ops, gram, local, len(point))
-        preferred = ops.at(tables.rank, s.next) < ops.at(tables.rank, s.simplex)
-        better = excess < s.excess + jnp.where(preferred, tie, -tie)
-        status = jnp.maximum(solution.status, s.solution.status)
-        solution = jax.tree.map(functools.partial(jnp.where, better), solution, s.solution)
-        excess = jnp.where(better, excess, s.excess)
-        bounds = ops.put(s.bounds, s.next, jnp.full_like(excess, jnp.inf))
-        simplex = jnp.where(better, s.next, s.simplex)
-        following = most_promising(bounds, excess)
-        return _Search(bounds, following, simplex, excess, solution._replace(status=status))
-
-    unknown = jnp.full_like(target[0], jnp.inf)
-    first = most_promising(bounds, unknown)
-    zero = jnp.zeros_like(first)
-    nothing = Solution(jnp.full(k, zero), jnp.full(k, unknown), zero, unknown, zero, zero)
-    found = lax.while_loop(
-        lambda s: ops.at(s.bounds, s.next) < s.excess,
-        visit,
-        _Search(bounds, first, first, unknown, nothing),
-    )
-
-    # From the order in which the vertices entered, back to the order of the complex's slots.
-    solution, is_found = found.solution, jnp.isfinite(found.excess)
-    homes = ops.take(look_up(tables.slots, found.simplex), solution.indices)
-    weights = ops.mix(jnp.eye(k, dtype=target.dtype), homes, solution.weights, solution.size)
-    solution = solution._replace(
-        indices=look_up(tables.vertices, found.simplex),
-        weights=weights,
-        size=zero + k,
-        status=jnp.where(is_found, solution.status, Status.INVALID.value),
-    )
-    return finish(ops, hull, point, solution, k), jnp.where(is_found, found.simplex, 0)
+_nearest_rows = search

@@ -8,17 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax import _rows, _sharding
 from asx_jax._linalg import divide
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
-from asx_jax.complex._cells import make_cells
+from asx_jax._runtime import ArrayLike, Weighted, call, checks, trim
+from asx_jax.complex._bounds import factorise
 from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex, pad_complex, trimmed
 from asx_jax.complex._greedy import select
-from asx_jax.dictionary._draw import draw_batch, make_pool
-from asx_jax.projection._hull import make_hull, recenter
-from asx_jax.projection._project import whole_lanes
-from asx_jax.projection._schedule import SCHEDULES
+from asx_jax.dictionary import draw_batch, make_pool
+from asx_jax.projection import SCHEDULES, Schedule, make_hull
 
 MAX_POINTS = 16384
 MAX_CANDIDATES = 4096
@@ -53,9 +49,9 @@ def prune(
     max_points: int = MAX_POINTS,
     max_candidates: int = MAX_CANDIDATES,
     whole_curve: bool = True,
-    schedule: str = "auto",
+    schedule: Schedule = "auto",
 ) -> tuple[SimplexComplex, PruningCurve]:
-    """Choose simplices greedily, for as long as each lowers the paper's objective.
+    """Choose simplices greedily, for as long as each lowers the paper's objective (6).
 
         mean squared distance + simplex_penalty * count + dimension_penalty * sum of dimensions
 
@@ -76,8 +72,8 @@ def prune(
         schedule: As for `project`.
 
     Returns:
-        The kept simplices in the order chosen, each with the share of the points nearest to it as
-        its probability; and the curve. Under `jit` the complex is padded.
+        The kept simplices in the order chosen, each with the fraction of the points nearest to it
+        as its probability; and the curve. Under `jit` the complex is padded.
 
     Example:
         >>> line = SimplexComplex.from_simplices([[0, 0], [2, 0]], [(0,), (1,), (0, 1)])
@@ -100,24 +96,16 @@ def prune(
         "max_candidates": checks.as_count(max_candidates, "max_candidates"),
         "schedule": schedule,
     }
-    complex = dataclasses.replace(complex, bases=bases)
-    if not checks.is_traced(points, weight):
-        size = _rows.bucket(len(points))
-        size = min(size, max_points) if len(points) <= max_points else size
-        points, weight = (_rows.dealt(x, 1, size) for x in _sharding.to_host((points, weight)))
-    arguments = (
-        bucketed(complex),
-        points,
-        weight,
-        penalties,
-        np.int32(limit),
-        np.bool_(whole_curve),
-    )
-    pruned, curve, count = _rows.on_whole(_prune, arguments, **options)
-    if checks.is_traced(count):
-        return pad_complex(pruned, min(limit, max_candidates), complex.mask.shape[1]), curve
-    shorten = lambda leaf: np.asarray(leaf)[: int(count)] if leaf.ndim else leaf  # noqa: E731
-    return trimmed(pruned), _rows.to_device(jax.tree.map(shorten, curve))
+    padded = bucketed(dataclasses.replace(complex, bases=bases))
+    rows = Weighted((points, weight), limit=max_points, divided=False)
+    settings = (penalties, np.int32(limit), np.bool_(whole_curve))
+    pruned, curve, count = call(prune_rows, padded, rows, *settings, **options)
+    pruned = pad_complex(pruned, min(limit, max_candidates), complex.mask.shape[1])
+    return trimmed(pruned), trim(_without_repeats, (curve, count))[0]
+
+
+def _without_repeats(result: tuple[PruningCurve, np.ndarray]) -> tuple[PruningCurve, np.ndarray]:
+    return jax.tree.map(lambda leaf: leaf[: result[1]] if leaf.ndim else leaf, result)
 
 
 def check_penalties(simplex_penalty: Any, dimension_penalty: Any, dtype: Any) -> tuple[Any, ...]:
@@ -129,27 +117,34 @@ def check_penalties(simplex_penalty: Any, dimension_penalty: Any, dtype: Any) ->
     )
 
 
-def _prune(
-    arguments: Any, *, max_points: int, max_candidates: int, schedule: str
+def prune_rows(
+    complex: SimplexComplex,
+    rows: tuple[jax.Array, jax.Array],
+    penalties: tuple[jax.Array | None, ...],
+    limit: jax.Array,
+    whole_curve: jax.Array,
+    *,
+    max_points: int = MAX_POINTS,
+    max_candidates: int = MAX_CANDIDATES,
+    schedule: Schedule = "auto",
 ) -> tuple[SimplexComplex, PruningCurve, jax.Array]:
-    bases = arguments[0].bases
-    complex, points, weight, penalties, limit, whole_curve = lax.stop_gradient(arguments)
+    """`prune` for points (n, d) and weights (n,), left padded; and the curve's true length."""
+    bases = complex.bases
+    complex, (points, weight), penalties = lax.stop_gradient((complex, rows, penalties))
     point_key, candidate_key = jax.random.split(jax.random.key(0))
     points, weight = draw_batch(point_key, make_pool(points, weight, ()), max_points, ())
-    share = divide(weight, weight.sum())
+    weight = divide(weight, weight.sum())
     candidates = _candidates(candidate_key, complex, max_candidates)
     penalty = _penalties(complex, *penalties)[candidates].astype(points.dtype)
 
     @jax.custom_batching.sequential_vmap  # in lockstep, every step would copy every table
     def choose(bases: Any, vertices: Any, mask: Any, points: Any, rest: Any) -> Any:
-        centred, points = recenter(bases, points)
-        hull = make_hull(centred)
-        spare = ((0, 0), (0, whole_lanes(mask.shape[1]) - mask.shape[1]))
-        cells = make_cells(hull, jnp.pad(vertices, spare), jnp.pad(mask, spare))
-        return select(hull, cells, jnp.nan_to_num(points), *rest, schedule=schedule)
+        hull = make_hull(jnp.where(jnp.isfinite(bases).all(), bases, 0))
+        factors = factorise(hull, vertices, mask)
+        return select(hull, factors, points, *rest, schedule=schedule)
 
     simplices = (complex.bases, complex.vertices[candidates], complex.mask[candidates])
-    chosen = choose(*simplices, points, (share, penalty, limit, whole_curve))
+    chosen = choose(*simplices, points, (weight, penalty, limit, whole_curve))
 
     count = jnp.where(whole_curve, chosen.num_chosen, chosen.num_kept)
     positions = jnp.arange(len(candidates), dtype=jnp.int32)
@@ -161,14 +156,14 @@ def _prune(
         bases,
         jnp.where(mask, complex.vertices[order], 0),
         mask,
-        jax.ops.segment_sum(share, chosen.owner, len(order)),
+        jax.ops.segment_sum(weight, chosen.owner, len(order)),
         jnp.where(mask, complex.concentration[order], 1),
     )
     return pruned, PruningCurve(order, chosen.loss[shown], objective[shown], chosen.num_kept), count
 
 
 def _penalties(complex: SimplexComplex, simplex: Any, dimension: Any) -> jax.Array:
-    """What each simplex (T,) adds to the objective."""
+    """What each simplex (T,) adds to the loss, in the paper's equation (6)."""
     dimensions = complex.dimensions.astype(complex.bases.dtype)
     count = jnp.maximum((dimensions >= 0).sum(), 1).astype(dimensions.dtype)
     simplex = 0.001 / count if simplex is None else simplex
