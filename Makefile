@@ -1,29 +1,43 @@
 # Each target sets up the environment that it needs, under $(VENV).
-# The newest jax needs a newer Python: make test PYTHON=python3.13 VENV=.venv/3.13
 PYTHON ?= python3
 VENV ?= .venv
+DEV = $(VENV)/dev/bin
 
-.PHONY: demo test test-all lint check-install
+# Most of the time of the tests and the notebooks is compilation, so their processes share a cache.
+CACHED = JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/cache \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.1 ASX_JAX_NO_CACHE=1
+PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist loadscope --no-loadscope-reorder
+CORE = $(addprefix tests/,runtime sphere projection dirichlet dictionary complex test_export.py)
+
+.PHONY: demo docs test test-all test-newest lint check-install
 
 demo: $(VENV)/plot/ready
 	$(VENV)/plot/bin/asx-jax demo
 
-# Most of the tests' time is compilation, so their processes share a cache.
-test: SELECT = not slow
-test test-all: $(VENV)/dev/ready
-	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2 \
-	$(VENV)/dev/bin/python -m pytest -q -m "$(SELECT)" \
-		-n auto --maxprocesses 4 --dist loadscope --no-loadscope-reorder
+docs: $(VENV)/dev/ready
+	$(CACHED) $(DEV)/sphinx-build -W -E -q -c docs/site -d build/doctrees $(SPHINXOPTS) . build/site
+	@echo "Open build/site/index.html"
+
+test: $(VENV)/dev/ready
+	$(CACHED) $(DEV)/python $(PYTEST) -m "not slow"
+
+test-all: $(VENV)/dev/ready
+	$(CACHED) $(DEV)/python $(PYTEST)
+
+# The newest jax needs a newer Python than the package does.
+$(VENV)/test/ready: PYTHON = $(shell bash .ci/newest-python)
+test-newest: $(VENV)/test/ready
+	$(CACHED) $(VENV)/test/bin/python $(PYTEST) -m "not slow" $(CORE)
 
 lint: $(VENV)/dev/ready
-	$(VENV)/dev/bin/ruff check .
-	$(VENV)/dev/bin/ruff format --check .
-	$(VENV)/dev/bin/mypy asx_jax
+	$(DEV)/ruff check .
+	$(DEV)/ruff format --check .
+	$(DEV)/mypy asx_jax
 
 check-install:
 	PYTHON=$(PYTHON) bash .ci/check-install
 
 $(VENV)/%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
 	touch $@

@@ -11,7 +11,7 @@ from asx_jax._runtime import checks, to_device, to_host
 from asx_jax.classifier import Classifier
 from asx_jax.io._kinds import CLASSIFIER, MODEL
 from asx_jax.io._prior import PRIOR
-from asx_jax.io._schema import Array, assemble, leaves
+from asx_jax.io._schema import Array, assemble, leaves, oldest_version
 from asx_jax.model import Model
 from asx_jax.pose import Prior
 
@@ -55,11 +55,12 @@ def save(path: PathLike, model: Saved) -> None:
             if isinstance(field, Array):
                 arrays[name] = to_host(value)
             else:
-                settings[name] = json.loads(json.dumps(field.write(value), default=_plain))
+                settings[name] = json.loads(json.dumps(value, default=_plain))
         assemble(KINDS[kind], settings, arrays)
     except ValueError as error:
         raise ValueError(f"this {kind} cannot be saved: {error}") from None
-    write_archive(path, {"kind": kind, "version": VERSION, "settings": settings}, arrays)
+    version = oldest_version(KINDS[kind], model)
+    write_archive(path, {"kind": kind, "version": version, "settings": settings}, arrays)
 
 
 def load(path: PathLike) -> Saved:

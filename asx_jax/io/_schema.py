@@ -21,7 +21,6 @@ class Setting(NamedTuple):
     """A static field, kept as JSON. `read` raises a ValueError on a value that it cannot take."""
 
     read: Callable[[Any], Any]
-    write: Callable[[Any], Any] = lambda value: value
 
 
 class Record(NamedTuple):
@@ -33,13 +32,10 @@ class Record(NamedTuple):
 
 
 class Added(NamedTuple):
-    """A field that an earlier version lacks. A file without it gives `default`: the migration.
-
-    A value of None is left out of the file.
-    """
+    """A field that came with `version`. None is left out of a file, and an older one gives None."""
 
     field: Array | Setting | Record
-    default: Any = None
+    version: int = 2
 
 
 Field = Array | Setting | Record | Added
@@ -67,6 +63,14 @@ def leaves(record: Record, value: Any, prefix: str = "") -> Iterator[tuple[str, 
             yield prefix + name, field, getattr(value, name)
 
 
+def oldest_version(field: Field, value: Any) -> int:
+    """The first version of the format that can hold all of `value`."""
+    if isinstance(field, Added):
+        return 1 if value is None else max(field.version, oldest_version(field.field, value))
+    parts = field.fields.items() if isinstance(field, Record) else ()
+    return max((oldest_version(part, getattr(value, name)) for name, part in parts), default=1)
+
+
 def assemble(record: Record, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Any:
     """The checked result, with NumPy leaves."""
     sizes: dict[str, int] = {}
@@ -74,7 +78,7 @@ def assemble(record: Record, settings: Mapping[str, Any], arrays: Mapping[str, n
     def build(field: Field, name: str) -> Any:
         if isinstance(field, Added):
             is_saved = any(f"{key}/".startswith(f"{name}/") for key in (*settings, *arrays))
-            return build(field.field, name) if is_saved else field.default
+            return build(field.field, name) if is_saved else None
         if isinstance(field, Record):
             parts = {k: build(part, f"{name}/{k}".lstrip("/")) for k, part in field.fields.items()}
             field.check(value := field.type(**parts))
