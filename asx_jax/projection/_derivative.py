@@ -19,7 +19,7 @@ from asx_jax._linalg import dot
 from asx_jax._runtime import resize
 from asx_jax.projection._code import Code, Status
 from asx_jax.projection._ops import Batched, Ops, Sequential
-from asx_jax.projection._schedule import Schedule, by_schedule, for_each_row, with_first_slots
+from asx_jax.projection._schedule import Schedule, by_schedule, for_each_row
 from asx_jax.projection._stable import find_residual, length, orthogonalise
 
 Solver = Callable[[jax.Array, jax.Array, Any], tuple[Code, Any]]
@@ -145,7 +145,7 @@ def _solve_on_support(
 
     def solve(_: Any, b: jax.Array) -> jax.Array:
         rows = code.indices, weights, unit[:, 0], b[:, :width], jnp.where(free, -b[:, width:], 0)
-        x = with_first_slots(schedule, _solve_rows, lax.stop_gradient(vertices), rows)
+        x = _solve_rows(schedule, vertices, rows)
         return jnp.hstack([x[0], jnp.where(free, x[1], b[:, width:])])
 
     b = jnp.hstack([given[0], -along_edges(given[1])])
@@ -153,15 +153,17 @@ def _solve_on_support(
     return x[:, :width], balanced(x[:, width:])
 
 
-def _solve_rows(
-    schedule: Schedule, slots: int, vertices: jax.Array, rows: tuple[jax.Array, ...]
-) -> Pair:
-    k, width = rows[0].shape[1], vertices.shape[1]
-    few = k if k <= slots else 16
+def _solve_rows(schedule: Schedule, vertices: jax.Array, rows: tuple[jax.Array, ...]) -> Pair:
+    """Most supports fit a few slots, and the others are solved again with all of them."""
+    k, width, few = rows[0].shape[1], vertices.shape[1], Batched.first_slots
 
     def first(ops: Ops, vertices: jax.Array, row: tuple[jax.Array, ...]) -> Any:
-        result = _solve_row(ops, vertices, row, few)
-        return result if few == k else (result, _count(ops, row[1]) > few, None)
+        slots = min(k, ops.first_slots)
+        result = _solve_row(ops, vertices, row, slots)
+        return result if k <= few else (result, _count(ops, row[1]) > slots, result)
+
+    def second(ops: Ops, vertices: jax.Array, row: tuple[Any, Pair]) -> Pair:
+        return row[1] if k <= ops.first_slots else _solve_row(ops, vertices, row[0], k)
 
     return for_each_row(
         first,
@@ -169,7 +171,7 @@ def _solve_rows(
         rows,
         schedule=schedule,
         footprint=2 * few * (few + width) + len(vertices),
-        resume=() if few == k else lambda ops, shared, row: _solve_row(ops, shared, row[0], k),
+        resume=() if k <= few else second,
         resume_footprint=2 * k * (k + width),
     )
 

@@ -8,7 +8,7 @@ from jax import lax
 
 from asx_jax._linalg import dot, norm
 from asx_jax._runtime import resize
-from asx_jax.projection._ops import Ops
+from asx_jax.projection._ops import Ops, Sequential
 
 _LANES = 16  # vectors are padded to whole SIMD registers
 _LARGEST_GRAM = 2048  # beyond this many vertices the Gram matrix is left as a product
@@ -37,7 +37,7 @@ class Hull(NamedTuple):
     """Vertices, and their inner products about their mean.
 
     Attributes:
-        vertices: Shape (p, d), as given, and then the last again up to a multiple of 16.
+        vertices: Shape (p, d), as given, and then the last again to fill the lanes.
         distinct: Shape (p,): false for that padding, and for any vertex that repeats the first or
             the one before it, as other padding does.
         center: Shape (1, d): the mean. Inner products about a distant origin would lose the hull.
@@ -65,7 +65,7 @@ class Hull(NamedTuple):
 def make_hull(vertices: jax.Array) -> Hull:
     """Prepare vertices (p, d)."""
     center = vertices[:1] + jnp.sum((vertices - vertices[:1]) / len(vertices), 0, keepdims=True)
-    vertices = resize(vertices, (len(vertices) + -len(vertices) % _LANES,), None)
+    vertices = resize(vertices, (Sequential.lanes(len(vertices) + -len(vertices) % _LANES),), None)
     new = (vertices[1:] != vertices[:-1]).any(axis=1) & (vertices[1:] != vertices[:1]).any(axis=1)
     longest = norm(vertices - center).max()
     scale = jnp.where(longest > 0, longest, 1)

@@ -5,7 +5,6 @@ over just the slots in use. `Batched` runs under `vmap`, where indexing would be
 scatters and a loop would wait for the slowest point, so it compares, selects and multiplies.
 """
 
-import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -23,6 +22,13 @@ _MOST_PACKED = 16384  # an index below this takes 14 of float32's 23 mantissa bi
 
 class Sequential:
     """One point at a time, inside one CPU kernel."""
+
+    first_slots = 64  # for a first try. Spare ones cost little, and a second loop must be compiled
+
+    @staticmethod
+    def lanes(size: int) -> int:
+        """The length to give a vector of `size`. LLVM unrolls a short one into scalar code."""
+        return max(size + -size % 8, 64 * (size > 16))
 
     @staticmethod
     def at(array: jax.Array, index: Index) -> jax.Array:
@@ -75,21 +81,22 @@ class Sequential:
         count: Index,
     ) -> State:
         """The sum of `f(row, weight)` over `rows[indices]`. It must be 0 from `count` on."""
-        return cls.sum_rows(lambda i, weight: f(cls.at(rows, i), weight), count, indices, weights)
+        # Long rows share one pass over the total among four.
+        shift = 2 * (len(weights) % 4 == 0 and rows.shape[1] > 64)
+
+        def add(indices: jax.Array, weights: jax.Array) -> State:
+            terms = [f(cls.at(rows, indices[i]), weights[i]) for i in range(1 << shift)]
+            return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *terms)
+
+        groups = indices.reshape(-1, 1 << shift), weights.reshape(-1, 1 << shift)
+        return cls.sum_rows(add, ((count - 1) >> shift) + 1, *groups)
 
     @classmethod
     def mix(
         cls, rows: jax.Array, indices: jax.Array, weights: jax.Array, count: Index
     ) -> jax.Array:
         """`weights @ rows[indices]`, where the weights from `count` on are zero."""
-        group = math.gcd(len(weights), 4)  # rows that share one pass over the total
-
-        def add(indices: jax.Array, weights: jax.Array) -> jax.Array:
-            terms = [weights[i] * cls.at(rows, indices[i]) for i in range(group)]
-            return sum(terms[1:], terms[0])
-
-        groups = (indices.reshape(-1, group), weights.reshape(-1, group))
-        return cls.sum_rows(add, (count + group - 1) >> int(math.log2(group)), *groups)
+        return cls.sum_chosen(lax.mul, rows, indices, weights, count)
 
     @classmethod
     def combine(cls, rows: jax.Array, weights: jax.Array, count: Index) -> jax.Array:
@@ -168,6 +175,12 @@ class Sequential:
 
 class Batched(Sequential):
     """A block of points in lockstep, under `vmap`."""
+
+    first_slots = 16  # each is memory traffic, and nearly every support on real data fits
+
+    @staticmethod
+    def lanes(size: int) -> int:
+        return size + -size % 8
 
     @staticmethod
     def at(array: jax.Array, index: Index) -> jax.Array:

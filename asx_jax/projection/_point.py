@@ -9,7 +9,7 @@ from jax import lax
 from asx_jax._runtime import resize
 from asx_jax.projection import _stable, _wolfe
 from asx_jax.projection._code import POINT_TOLERANCE, Code, Status
-from asx_jax.projection._hull import Gram, Hull, whole_lanes
+from asx_jax.projection._hull import Gram, Hull
 from asx_jax.projection._ops import Index, Ops
 from asx_jax.projection._wolfe import Limits, Solution
 
@@ -19,13 +19,13 @@ Progress = tuple[Code, jax.Array]  # an answer, and the steps that it took
 
 
 def first_stage(
-    ops: Ops, hull: Hull, row: Row, *, limits: Limits, slots: int, steps: Index = 0
+    ops: Ops, hull: Hull, row: Row, *, limits: Limits, slots: int = 0, steps: Index = 0
 ) -> tuple[Code, jax.Array, Progress]:
     """Solve on inner products with at most `slots` vertices, and say whether more is needed."""
     point, target, warm = row
-    few = limits._replace(capacity=min(limits.capacity, slots))
+    few = limits._replace(capacity=min(limits.capacity, slots or ops.first_slots))
     problem = _wolfe.make_problem(hull.gram, target, hull.sq_lengths, hull.distinct)
-    start = _wolfe.nearest_vertex(ops, problem, few, whole_lanes(few.capacity))
+    start = _wolfe.nearest_vertex(ops, problem, few, ops.lanes(few.capacity))
     if warm is not None:
         start = _warmed(ops, start, *warm, few)
     solution, evidence = _wolfe.iterate(
@@ -33,10 +33,14 @@ def first_stage(
     )
     weights, sq_distance, reached = measure(ops, hull.vertices, point, *solution[:3])
 
-    length = _stable.length(ops, hull.normalised(point[None])[0])
+    length = jnp.sqrt(1 + jnp.square(jnp.sqrt(sq_distance) / hull.scale))  # from the centre, about
     certain = _wolfe.is_certain(ops, solution, evidence, limits.width, length)
-    # Of more vertices than this the weights need not be unique: any that reach the point will do.
-    certain |= reached & ((limits.num_vertices > limits.width + 1) | (solution.size == 1))
+    certain &= hull.scale > jnp.finfo(point.dtype).tiny ** 0.4  # or `length` may have underflowed
+    if limits.num_vertices > limits.width + 1:  # the weights need not be unique, so any will do
+        certain |= reached
+    else:
+        on_vertex = ~ops.any(point != ops.at(hull.vertices, solution.indices[0]))
+        certain |= on_vertex & (solution.size == 1)
     limited = solution.status == Status.STEP_LIMIT.value
     if few.capacity == limits.rank < min(limits.num_vertices, limits.width + 1):
         limited |= solution.status == Status.SUPPORT_LIMIT.value
@@ -56,6 +60,8 @@ def first_stage_again(
 ) -> tuple[Code, jax.Array, Progress]:
     """Continue on inner products, with all the slots."""
     (point, target, _), (code, steps) = resumed
+    if limits.capacity <= ops.first_slots:
+        return code, jnp.ones_like(steps, bool), (code, steps)
     row = point, target, (code.indices, code.weights)
     return first_stage(ops, hull, row, limits=limits, slots=limits.capacity, steps=steps)
 
@@ -63,7 +69,7 @@ def first_stage_again(
 def second_stage(ops: Ops, hull: Hull, resumed: tuple[Row, Progress], *, limits: Limits) -> Code:
     """Continue in the points' own space."""
     (point, _, _), (code, steps) = resumed
-    slots = whole_lanes(limits.capacity)
+    slots = ops.lanes(limits.capacity)
     indices, weights = resize(code.indices, (slots,)), resize(code.weights, (slots,))
     size = ops.max(jnp.where(weights > 0, lax.iota(jnp.int32, slots) + 1, 1))
     start = Solution(indices, weights, size, code.gap, steps, code.status)

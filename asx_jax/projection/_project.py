@@ -11,9 +11,9 @@ from asx_jax._runtime import ArrayLike, Rows, call, checks, in_blocks
 from asx_jax.projection._code import Code, Status
 from asx_jax.projection._derivative import with_implicit_derivative
 from asx_jax.projection._hull import Hull, make_hull, whole_lanes  # noqa: F401
-from asx_jax.projection._ops import Ops
+from asx_jax.projection._ops import Batched, Ops
 from asx_jax.projection._point import Row, Start, first_stage, first_stage_again, second_stage
-from asx_jax.projection._schedule import SCHEDULES, Schedule, for_each_row, with_first_slots
+from asx_jax.projection._schedule import SCHEDULES, Schedule, for_each_row
 from asx_jax.projection._wolfe import Limits, make_limits
 
 _BLOCK_FLOATS = 2**23  # bounds the inner products that are held at once
@@ -101,11 +101,7 @@ def project_rows(
     valid = jnp.isfinite(bases).all() & jnp.isfinite(radius) & (radius > 0)
     vertices = jnp.where(valid, radius * jnp.where(valid, bases, 0), jnp.nan)
     limits = make_limits(*bases.shape, max_support, max_steps)
-    stages = functools.partial(_run_stages, limits=limits, certify=certify)
-
-    def solver(vertices: jax.Array, points: jax.Array, start: Start) -> tuple[Code, None]:
-        hull = make_hull(vertices)
-        return with_first_slots(schedule, stages, hull, (points, hull.targets(points), start)), None
+    solver = functools.partial(_solve_rows, limits=limits, schedule=schedule, certify=certify)
 
     def block(rows: tuple[jax.Array, Start]) -> Code:
         code, _ = with_implicit_derivative(solver, schedule)(vertices, *rows)
@@ -142,25 +138,32 @@ def _as_start(code: Code, points: jax.Array, num_bases: int) -> Start:
     return indices.astype(np.int32), weights
 
 
-def _run_stages(
-    schedule: Schedule, slots: int, hull: Hull, rows: Row, *, limits: Limits, certify: bool
-) -> Code:
-    later = [first_stage_again] * (slots < limits.capacity) + [second_stage] * certify
-    first = functools.partial(first_stage, limits=limits, slots=slots)
-    stages = [first, *(functools.partial(stage, limits=limits) for stage in later)]
+def _solve_rows(
+    vertices: jax.Array,
+    points: jax.Array,
+    start: Start,
+    *,
+    limits: Limits,
+    schedule: Schedule,
+    certify: bool,
+) -> tuple[Code, None]:
+    hull, few = make_hull(vertices), Batched.first_slots
+    steps = [first_stage, *[first_stage_again] * (few < limits.capacity), *[second_stage] * certify]
+    stages = [functools.partial(step, limits=limits) for step in steps]
     if not certify:
         last = stages[-1]
         stages[-1] = lambda *arguments: last(*arguments)[0]
     (p, d), k = hull.vertices.shape, limits.capacity
-    return for_each_row(
+    code = for_each_row(
         stages[0],
         hull,
-        rows,
+        (points, hull.targets(points), start),
         schedule=schedule,
-        footprint=min(slots, k) ** 2 + 4 * (p + d + k),
+        footprint=min(few, k) ** 2 + 4 * (p + d + k),
         resume=tuple(stages[1:]),
         resume_footprint=4 * k * (k + d) + p * d,
     )
+    return code, None
 
 
 def finish(ops: Ops, hull: Hull, point: jax.Array, solution, slots: int) -> Code:

@@ -10,6 +10,7 @@ from jax import lax
 
 from asx_jax._runtime import in_blocks
 from asx_jax.projection import _kernel
+from asx_jax.projection._deferred import cpu_or_else
 from asx_jax.projection._ops import Batched, Ops, Sequential
 
 Schedule = Literal["auto", "sequential", "batched"]
@@ -30,19 +31,6 @@ def by_schedule(
     if schedule == "auto":
         return lax.platform_dependent(*arguments, cpu=sequential, default=batched)
     return (sequential if schedule == "sequential" else batched)(*arguments)
-
-
-def with_first_slots(schedule: Schedule, f: Callable[..., Any], *arguments: Any) -> Any:
-    """`f(schedule, slots, *arguments)`, where `slots` is how many the first try at a row may use.
-
-    Spare slots cost a CPU little, and a second loop costs it time to compile. In lockstep every
-    slot is memory traffic.
-    """
-    sequential, batched = (
-        functools.partial(f, "sequential", 64),
-        functools.partial(f, "batched", 16),
-    )
-    return by_schedule(schedule, sequential, batched, *arguments)
 
 
 def for_each_row(
@@ -71,8 +59,9 @@ def for_each_row(
     stages = resume if isinstance(resume, tuple) else (resume,)
     sequential = functools.partial(_one_by_one, f, stages)
     batched = functools.partial(_in_lockstep, f, stages, footprint, resume_footprint)
-    run = functools.partial(by_schedule, schedule, sequential, batched)
-    one_group = jax.tree.map(lambda leaf: leaf[None], (shared, rows))
+    auto = functools.partial(cpu_or_else, sequential, batched)
+    run = {"auto": auto, "sequential": sequential, "batched": batched}[schedule]
+    one_group = jax.tree.map(lambda leaf: leaf[None], lax.stop_gradient((shared, rows)))
     return jax.tree.map(lambda leaf: leaf[0], _absorbing_vmap(run)(*one_group))
 
 

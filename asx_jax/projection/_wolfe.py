@@ -166,9 +166,8 @@ def iterate(
 
     level = ops.sum(end.weights * ops.take(end.scores, end.indices))
     gap = 2 * (ops.max(jnp.maximum(end.scores, 0)) - level)
-    status = jnp.where(
-        end.size == limits.capacity, Status.SUPPORT_LIMIT.value, Status.STALLED.value
-    )
+    full = (end.size == limits.capacity) & (limits.capacity < limits.num_vertices)
+    status = jnp.where(full, Status.SUPPORT_LIMIT.value, Status.STALLED.value)
     status = jnp.where(end.steps > limits.max_steps, Status.STEP_LIMIT.value, status)
     status = jnp.where(gap <= 20 * tolerance, Status.OPTIMAL.value, status).astype(jnp.int32)
     solution = Solution(end.indices, end.weights, end.size, gap, end.steps, status)

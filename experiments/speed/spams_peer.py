@@ -16,10 +16,10 @@ def columns(rows: np.ndarray) -> np.ndarray:
     return np.asfortranarray(np.asarray(rows, np.float64).T)
 
 
-def project(hulls: list[np.ndarray], points: np.ndarray) -> Callable[[], object]:
+def project(hulls: list[np.ndarray], points: np.ndarray, gram: bool = True) -> Callable[[], object]:
     """Project the points (n, d) onto each of the hulls (p, d)."""
     hulls, points = [columns(bases) for bases in hulls], columns(points)
-    options = {"computeXtX": True, "numThreads": THREADS}
+    options = {"computeXtX": gram, "numThreads": THREADS}
     return lambda: [spams.decompSimplex(points, bases, **options).nnz for bases in hulls]
 
 
