@@ -4,22 +4,21 @@
 and functions of one point, written against `Ops`, for `for_each_row` to run.
 """
 
-from asx_jax.projection._code import WEIGHT_TOLERANCE, Code, Status
+from asx_jax.projection._certificate import WEIGHT_TOLERANCE
+from asx_jax.projection._code import Code, Status
 from asx_jax.projection._derivative import to_dense, with_implicit_derivative
-from asx_jax.projection._hull import Gram, Hull, make_hull, recenter, whole_lanes
+from asx_jax.projection._hull import Gram, Hull, make_hull, whole_lanes
 from asx_jax.projection._ops import Batched, Ops, Sequential
-from asx_jax.projection._point import Answer, Estimate, estimate_simplex, measure, solve_simplex
+from asx_jax.projection._point import estimate_simplex, measure
 from asx_jax.projection._project import project, project_rows
 from asx_jax.projection._schedule import SCHEDULES, Schedule, by_schedule, for_each_row
-from asx_jax.projection._wolfe import score_error
+from asx_jax.projection._stable import solve_simplex
 
 __all__ = [
     "SCHEDULES",
     "WEIGHT_TOLERANCE",
-    "Answer",
     "Batched",
     "Code",
-    "Estimate",
     "Gram",
     "Hull",
     "Ops",
@@ -33,8 +32,6 @@ __all__ = [
     "measure",
     "project",
     "project_rows",
-    "recenter",
-    "score_error",
     "solve_simplex",
     "to_dense",
     "whole_lanes",

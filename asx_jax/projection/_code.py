@@ -4,11 +4,6 @@ import dataclasses
 import enum
 
 import jax
-import numpy as np
-
-# What `Status.OPTIMAL` promises in each dtype: docs/exactness.md.
-WEIGHT_TOLERANCE = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-8}
-POINT_TOLERANCE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-11}
 
 
 class Status(enum.IntEnum):

@@ -6,24 +6,24 @@ points' own space, as the second stage does. The squared distance needs no solve
 are optimal.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from asx_jax._linalg import dot
 from asx_jax._runtime import resize
 from asx_jax.projection._code import Code, Status
+from asx_jax.projection._frame import find_residual, length, orthogonalise
 from asx_jax.projection._ops import Batched, Ops, Sequential
 from asx_jax.projection._schedule import Schedule, by_schedule, for_each_row
-from asx_jax.projection._stable import find_residual, length, orthogonalise
 
 Solver = Callable[[jax.Array, jax.Array, Any], tuple[Code, Any]]
-Pair = tuple[jax.Array, jax.Array]  # a vector (d,) for each point, and a number for each slot
+Pair = tuple[jax.Array, jax.Array]
 
 
 def with_implicit_derivative(solver: Solver, schedule: Schedule) -> Solver:
@@ -32,16 +32,11 @@ def with_implicit_derivative(solver: Solver, schedule: Schedule) -> Solver:
     The solver returns a `Code` whose weights sum to 1, and anything else that has no derivative.
     Give it the vertices and the points as they are: centring them would lose the small ones.
     """
-    differentiable = jax.custom_jvp(solver)
 
-    @differentiable.defjvp
-    def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        code, extra = differentiable(*primals)
-        (vertices, points, _), (d_vertices, d_points, _) = primals, tangents
-        weights, sq_distance = _tangents(code, vertices, points, d_vertices, d_points, schedule)
-        zero, extra_zero = jax.tree.map(_zero_tangent, (code, extra))
-        tangent = Code(zero.indices, weights, sq_distance, zero.gap, zero.status)
-        return (code, extra), (tangent, extra_zero)
+    def differentiable(vertices: jax.Array, points: jax.Array, options: Any) -> tuple[Code, Any]:
+        code, extra = solver(*lax.stop_gradient((vertices, points, options)))
+        weights, sq_distance = _attached(schedule, vertices, points, code)
+        return dataclasses.replace(code, weights=weights, sq_distance=sq_distance), extra
 
     return differentiable
 
@@ -64,15 +59,17 @@ def _from_dense(indices: jax.Array, rows: jax.Array, schedule: Schedule) -> jax.
     return by_schedule(schedule, jax.vmap(Sequential.take), jax.vmap(Batched.take), rows, indices)
 
 
-def _tangents(
-    code: Code,
-    vertices: jax.Array,
-    points: jax.Array,
-    d_vertices: jax.Array,
-    d_points: jax.Array,
-    schedule: Schedule,
-) -> tuple[jax.Array, jax.Array]:
-    """The tangents of the weights (n, k) and of the squared distances (n,)."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attached(schedule: Schedule, vertices: jax.Array, points: jax.Array, code: Code) -> Pair:
+    """The weights (n, k) and squared distances (n,) of `code`, as functions of the problem."""
+    return code.weights, code.sq_distance
+
+
+@_attached.defjvp
+def _attached_jvp(schedule: Schedule, primals: Any, tangents: Any) -> tuple[Pair, Pair]:
+    (vertices, points, code), (d_vertices, d_points, _) = primals, tangents
+    values = _attached(schedule, *primals)
+    code = dataclasses.replace(code, weights=values[0])
     valid = (code.status != Status.INVALID.value)[:, None]
     vertices, points = jnp.where(jnp.isfinite(vertices), vertices, 0), jnp.where(valid, points, 0)
     dense = to_dense(code.indices, code.weights, len(vertices), schedule)
@@ -87,7 +84,8 @@ def _tangents(
     # What rounding left of the residual along the support would swamp the small columns.
     normal, _ = solve((residual / unit, jnp.zeros_like(code.weights)))
     d_scores = _from_dense(code.indices, dot(normal, d_vertices.T), schedule) / unit
-    return solve((d_residual / unit, d_scores))[1], 2 * jnp.sum(residual * d_residual, axis=1)
+    _, d_weights = solve((d_residual / unit, d_scores))
+    return values, (d_weights, 2 * jnp.sum(residual * d_residual, axis=1))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -201,28 +199,3 @@ def _solve_row(ops: Ops, vertices: jax.Array, row: tuple[jax.Array, ...], slots:
 def _count(ops: Ops, weights: jax.Array) -> jax.Array:
     """How many slots the weights reach over."""
     return ops.max(jnp.where(weights > 0, lax.iota(jnp.int32, len(weights)) + 1, 0))
-
-
-def _zero_tangent(value: jax.Array) -> Any:
-    if jnp.issubdtype(value.dtype, jnp.floating):
-        return jnp.zeros_like(value)
-    return np.zeros(value.shape, jax.dtypes.float0)
-
-
-def support_factor(ops, gram, indices, support):
-    """Orthonormal directions (k, k) within a support (k,) that holds slot 0."""
-    slots = lax.iota(jnp.int32, len(indices))
-    count = jnp.where(support, slots + 1, 0).max()
-
-    def add(slot, factor):
-        products = gram.edge(ops, indices, slot, count)
-        edge = (slots == slot).astype(products.dtype) - (slots == 0).astype(products.dtype)
-        direction = edge - ops.sandwich(factor, products, slot)
-        curvature = dot(direction, products)
-        flat = curvature <= jnp.finfo(edge.dtype).eps * dot(direction, direction)
-        used = ops.any(support & (slots == slot)) & ~flat
-        row = jnp.where(used, direction * lax.rsqrt(jnp.where(used, curvature, 1)), 0)
-        return ops.put(factor, slot, row)
-
-    empty = jnp.zeros_like(indices, gram.left.dtype, shape=(len(indices), len(indices)))
-    return lax.fori_loop(1, count, add, empty), count

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from asx_jax._linalg import dot, norm
 from asx_jax._runtime import resize
@@ -82,19 +81,3 @@ def make_hull(vertices: jax.Array) -> Hull:
 def whole_lanes(size: int) -> int:
     """`size`, rounded up to whole SIMD registers."""
     return size + -size % 8
-
-
-def recenter(
-    bases: jax.Array, points: jax.Array, radius: jax.Array | float = 1.0
-) -> tuple[jax.Array, jax.Array]:
-    """The vertices `radius * bases` (p, d) and the points (n, d), about the vertices' mean.
-
-    Inner products about a distant origin would lose the hull to rounding. Bases or a radius that
-    are not valid make every point NaN, so that every row reports them.
-    """
-    valid = jnp.isfinite(bases).all() & jnp.isfinite(radius) & (radius > 0)
-    bases, radius = jnp.where(valid, bases, 0), jnp.where(valid, radius, 1)
-    # A plain mean ends in a product, which XLA may round for the points and fuse for the bases.
-    center = bases[:1] + jnp.sum((bases - bases[:1]) / len(bases), axis=0, keepdims=True)
-    center = lax.stop_gradient(center)
-    return radius * (bases - center), points - jnp.where(valid, radius * center, jnp.nan)

@@ -200,13 +200,13 @@ class Batched(Sequential):
 
     @staticmethod
     def take(vector: jax.Array, indices: jax.Array) -> jax.Array:
-        return jnp.where(_one_hot(indices, len(vector)), vector[None], 0).sum(axis=1)
+        return jnp.where(_one_hot(indices, len(vector)), vector[None], 0).sum(1, vector.dtype)
 
     @classmethod
     def sum_rows(cls, f: Callable[..., State], count: Index, *arrays: jax.Array) -> State:
         # A sum fuses with its neighbours, which a tiny matmul for each point would not.
         used = lax.iota(jnp.int32, len(arrays[0])) < count
-        total = lambda terms: jnp.where(_along_rows(used, terms), terms, 0).sum(axis=0)  # noqa: E731
+        total = lambda terms: jnp.where(_along_rows(used, terms), terms, 0).sum(0, terms.dtype)  # noqa: E731
         return jax.tree.map(total, jax.vmap(f)(*arrays))
 
     @classmethod

@@ -1,4 +1,4 @@
-"""One point's way through the two stages, onto a whole hull or onto one simplex."""
+"""The first stage for one point, onto a whole hull or onto one simplex."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax._runtime import resize
-from asx_jax.projection import _stable, _wolfe
-from asx_jax.projection._code import POINT_TOLERANCE, Code, Status
+from asx_jax.projection import _wolfe
+from asx_jax.projection._certificate import POINT_TOLERANCE, is_certain, score_error
+from asx_jax.projection._code import Code, Status
+from asx_jax.projection._frame import find_residual
 from asx_jax.projection._hull import Gram, Hull
 from asx_jax.projection._ops import Index, Ops
 from asx_jax.projection._wolfe import Limits, Solution
@@ -28,13 +30,11 @@ def first_stage(
     start = _wolfe.nearest_vertex(ops, problem, few, ops.lanes(few.capacity))
     if warm is not None:
         start = _warmed(ops, start, *warm, few)
-    solution, evidence = _wolfe.iterate(
-        ops, problem, few, start._replace(steps=start.steps + steps)
-    )
+    solution, evidence = _wolfe.solve(ops, problem, few, start._replace(steps=start.steps + steps))
     weights, sq_distance, reached = measure(ops, hull.vertices, point, *solution[:3])
 
     length = jnp.sqrt(1 + jnp.square(jnp.sqrt(sq_distance) / hull.scale))  # from the centre, about
-    certain = _wolfe.is_certain(ops, solution, evidence, limits.width, length)
+    certain = is_certain(ops, solution, evidence, limits.width, length)
     certain &= hull.scale > jnp.finfo(point.dtype).tiny ** 0.4  # or `length` may have underflowed
     if limits.num_vertices > limits.width + 1:  # the weights need not be unique, so any will do
         certain |= reached
@@ -44,9 +44,9 @@ def first_stage(
     limited = solution.status == Status.STEP_LIMIT.value
     if few.capacity == limits.rank < min(limits.num_vertices, limits.width + 1):
         limited |= solution.status == Status.SUPPORT_LIMIT.value
-    gap = solution.gap + jnp.where(limited, 4 * _wolfe.score_error(limits.width, length), 0)
+    gap = solution.gap + jnp.where(limited, 4 * score_error(limits.width, length), 0)
     solution = solution._replace(weights=weights, gap=gap * hull.scale * hull.scale)
-    code = _as_code(solution, sq_distance, limits)
+    code = as_code(solution, sq_distance, limits)
     done = (certain & (code.status == Status.OPTIMAL.value)) | limited
     return (
         code,
@@ -66,17 +66,6 @@ def first_stage_again(
     return first_stage(ops, hull, row, limits=limits, slots=limits.capacity, steps=steps)
 
 
-def second_stage(ops: Ops, hull: Hull, resumed: tuple[Row, Progress], *, limits: Limits) -> Code:
-    """Continue in the points' own space."""
-    (point, _, _), (code, steps) = resumed
-    slots = ops.lanes(limits.capacity)
-    indices, weights = resize(code.indices, (slots,)), resize(code.weights, (slots,))
-    size = ops.max(jnp.where(weights > 0, lax.iota(jnp.int32, slots) + 1, 1))
-    start = Solution(indices, weights, size, code.gap, steps, code.status)
-    needed = jnp.isfinite(ops.max(jnp.abs(point)))
-    return _stable_code(ops, hull.vertices, hull.distinct, point, limits, start, needed)[0]
-
-
 class Estimate(NamedTuple):
     """The first stage's answer for one simplex, in the units of its inner products.
 
@@ -93,24 +82,6 @@ class Estimate(NamedTuple):
     gap: jax.Array
     status: jax.Array
     certain: jax.Array
-
-
-class Answer(NamedTuple):
-    """The second stage's answer for one simplex.
-
-    Attributes:
-        weights: Shape (k,): of each slot.
-        sq_distance: Of those weights, which are rounded.
-        status: A `Status`.
-        distance: Before that rounding, and not squared, so that it ranks simplices at any scale.
-        error: A bound on what rounding adds to `distance`.
-    """
-
-    weights: jax.Array
-    sq_distance: jax.Array
-    status: jax.Array
-    distance: jax.Array
-    error: jax.Array
 
 
 def estimate_simplex(
@@ -139,40 +110,11 @@ def estimate_simplex(
     problem = _wolfe.make_problem(Gram(gram), target, sq_lengths, jnp.asarray(mask))
     limits = _wolfe.make_limits(k, width)
     start = _wolfe.nearest_vertex(ops, problem, limits, k)
-    solution, evidence = _wolfe.iterate(ops, problem, limits, start, needed)
-    weights = _by_slot(ops, solution.indices, solution.weights, k)
+    solution, evidence = _wolfe.solve(ops, problem, limits, start, needed)
+    weights = by_slot(ops, solution.indices, solution.weights, k)
     excess = ops.sum(weights * (ops.matmul(weights, gram) - 2 * target))
-    certain = _wolfe.is_certain(ops, solution, evidence, width, jnp.asarray(length, gram.dtype))
+    certain = is_certain(ops, solution, evidence, width, jnp.asarray(length, gram.dtype))
     return Estimate(weights, excess, solution.gap, solution.status, certain)
-
-
-def solve_simplex(
-    ops: Ops,
-    vertices: jax.Array,
-    mask: jax.Array,
-    point: jax.Array,
-    needed: jax.Array | bool = True,
-) -> Answer:
-    """The second stage for one simplex, inside `for_each_row`.
-
-    Args:
-        ops: The schedule's operations.
-        vertices: Shape (k, d), finite, in the point's own units.
-        mask: Shape (k,): the slots that are not spare. With none, the status is `INVALID`.
-        point: Shape (d,).
-        needed: If false, no step is taken.
-    """
-    k, limits = len(mask), _wolfe.make_limits(*vertices.shape)
-    nearest = ops.argmax(jnp.where(mask, -ops.max(jnp.abs(vertices - point[None])), -jnp.inf))
-    zero, gap = jnp.zeros_like(nearest), jnp.zeros_like(nearest, point.dtype)
-    weights = gap + (lax.iota(jnp.int32, k) == 0).astype(point.dtype)
-    start = Solution(jnp.full(k, nearest), weights, zero + 1, gap, zero, zero)
-    point = jnp.where(ops.any(mask), point, jnp.nan)
-    needed &= jnp.isfinite(ops.max(jnp.abs(point)))
-    code, foot = _stable_code(ops, vertices, mask, point, limits, start, needed)
-    distance = jnp.where(needed, foot.height, jnp.inf)
-    weights = _by_slot(ops, code.indices, code.weights, k)
-    return Answer(weights, code.sq_distance, code.status, distance, foot.height_error)
 
 
 def measure(
@@ -199,27 +141,13 @@ def measure(
     counts = jnp.where(far, weights * grid, jnp.where(rounded > 4, rounded, 0))  # the rest is noise
     others = lax.iota(jnp.int32, len(weights)) != ops.argmax(weights)
     weights = jnp.where(others, counts, grid - ops.sum(jnp.where(others, counts, 0))) / grid
-    residual, spread = _stable.find_residual(ops, vertices, point, indices, weights, count)
+    residual, spread = find_residual(ops, vertices, point, indices, weights, count)
     reached = ~ops.any(~(jnp.abs(residual) <= POINT_TOLERANCE[point.dtype] * spread))
     return weights, ops.sq_length(residual), reached
 
 
-def _stable_code(
-    ops: Ops,
-    vertices: jax.Array,
-    mask: jax.Array,
-    point: jax.Array,
-    limits: Limits,
-    start: Solution,
-    needed: jax.Array | bool,
-) -> tuple[Code, _stable.Foot]:
-    solution, foot = _stable.solve(ops, vertices, mask, point, limits, start, needed)
-    far = _stable.is_far(ops, vertices, solution)
-    weights, sq_distance, _ = measure(ops, vertices, point, *solution[:3], far)
-    return _as_code(solution._replace(weights=weights), sq_distance, limits), foot
-
-
-def _as_code(solution: Solution, sq_distance: jax.Array, limits: Limits) -> Code:
+def as_code(solution: Solution, sq_distance: jax.Array, limits: Limits) -> Code:
+    """The code of a measured solution, which is `INVALID` if anything was NaN or overflowed."""
     valid = jnp.isfinite(sq_distance) & ~jnp.isnan(solution.gap)
     first = (lax.iota(jnp.int32, len(solution.weights)) == 0).astype(sq_distance.dtype)
     return Code(
@@ -231,7 +159,8 @@ def _as_code(solution: Solution, sq_distance: jax.Array, limits: Limits) -> Code
     )
 
 
-def _by_slot(ops: Ops, indices: jax.Array, weights: jax.Array, size: int) -> jax.Array:
+def by_slot(ops: Ops, indices: jax.Array, weights: jax.Array, size: int) -> jax.Array:
+    """`zeros(size).at[indices].add(weights)`."""
     return ops.sum(jnp.where(lax.iota(jnp.int32, size)[:, None] == indices[None], weights[None], 0))
 
 

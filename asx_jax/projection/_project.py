@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from asx_jax._runtime import ArrayLike, Rows, call, checks, in_blocks
-from asx_jax.projection._code import Code, Status
+from asx_jax.projection._code import Code
 from asx_jax.projection._derivative import with_implicit_derivative
-from asx_jax.projection._hull import Hull, make_hull, whole_lanes  # noqa: F401
-from asx_jax.projection._ops import Batched, Ops
-from asx_jax.projection._point import Row, Start, first_stage, first_stage_again, second_stage
+from asx_jax.projection._hull import make_hull
+from asx_jax.projection._ops import Batched
+from asx_jax.projection._point import Start, first_stage, first_stage_again
 from asx_jax.projection._schedule import SCHEDULES, Schedule, for_each_row
+from asx_jax.projection._stable import second_stage
 from asx_jax.projection._wolfe import Limits, make_limits
 
 _BLOCK_FLOATS = 2**23  # bounds the inner products that are held at once
@@ -164,17 +165,3 @@ def _solve_rows(
         resume_footprint=4 * k * (k + d) + p * d,
     )
     return code, None
-
-
-def finish(ops: Ops, hull: Hull, point: jax.Array, solution, slots: int) -> Code:
-    from asx_jax.projection._point import _as_code, measure
-
-    weights, sq_distance, _ = measure(ops, hull.vertices, point, *solution[:3])
-    solution = solution._replace(weights=weights, gap=solution.gap * hull.scale * hull.scale)
-    code = _as_code(solution, sq_distance, Limits(0, 0, slots, 0, 0))
-    invalid = ~jnp.isfinite(solution.gap)
-    return dataclasses.replace(
-        code,
-        sq_distance=jnp.where(invalid, jnp.inf, code.sq_distance),
-        status=jnp.where(invalid, Status.INVALID.value, code.status),
-    )

@@ -7,18 +7,17 @@ themselves, and the rest are pending. The rows of `factor` are changes of the se
 sum to zero and are orthonormal under the Gram matrix. With them, one line search makes a pending
 vertex optimal together with the settled ones, so no step factorises a matrix.
 
-Inner products square the condition number, so `is_certain` says when the answer can be believed.
+Inner products square the condition number, so `_certificate` says when the answer can be believed.
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from asx_jax.projection._code import WEIGHT_TOLERANCE, Status
+from asx_jax.projection._code import Status
 from asx_jax.projection._hull import Gram
 from asx_jax.projection._ops import Ops
 
@@ -114,20 +113,19 @@ def make_limits(
 
 
 def nearest_vertex(ops: Ops, problem: Problem, limits: Limits, slots: int) -> Solution:
-    """The cold start: all the weight on one vertex."""
+    """The cold start."""
     vertex = jnp.minimum(ops.argmax(problem.closeness), limits.num_vertices - 1)
-    gap, zero = jnp.zeros_like(problem.target[0]), jnp.zeros_like(vertex)
-    weights = gap + (lax.iota(jnp.int32, slots) == 0).astype(gap.dtype)
+    return at_vertex(vertex, slots, problem.target.dtype)
+
+
+def at_vertex(vertex: jax.Array, slots: int, dtype: jnp.dtype) -> Solution:
+    """All the weight on one vertex."""
+    gap, zero = jnp.zeros_like(vertex, dtype), jnp.zeros_like(vertex)
+    weights = gap + (lax.iota(jnp.int32, slots) == 0).astype(dtype)
     return Solution(jnp.full(slots, vertex), weights, zero + 1, gap, zero, zero)
 
 
 def solve(
-    ops: Ops, problem: Problem, limits: Limits, start: Solution, needed: jax.Array | bool = True
-) -> Solution:
-    return iterate(ops, problem, limits, start, needed)[0]
-
-
-def iterate(
     ops: Ops, problem: Problem, limits: Limits, start: Solution, needed: jax.Array | bool = True
 ) -> tuple[Solution, Evidence]:
     """Continue from any feasible `start` until the gap is lost in rounding, or to a limit."""
@@ -172,30 +170,6 @@ def iterate(
     status = jnp.where(gap <= 20 * tolerance, Status.OPTIMAL.value, status).astype(jnp.int32)
     solution = Solution(end.indices, end.weights, end.size, gap, end.steps, status)
     return solution, Evidence(end.scores - level, end.factor)
-
-
-def score_error(width: int, length: jax.Array) -> jax.Array:
-    """How far rounding moves a score, for a point at `length` from the centre, in hull units."""
-    return jnp.finfo(length.dtype).eps * (0.5 + math.sqrt(width) / 16) * (1 + length)
-
-
-def is_certain(
-    ops: Ops, solution: Solution, evidence: Evidence, width: int, length: jax.Array
-) -> jax.Array:
-    """Whether errors in the scores can neither have changed the support nor moved a weight far.
-
-    The scores of the support would be level, so what they are off by is measured, and added to the
-    rounding of the inner products. The inverse Gram matrix of the support carries that to the
-    weights. Every other vertex must lie clearly below the level.
-    """
-    used = lax.iota(jnp.int32, len(solution.indices)) < solution.size
-    uneven = ops.max(jnp.where(used, jnp.abs(ops.take(evidence.scores, solution.indices)), 0))
-    error = uneven + score_error(width, length)
-    inverse = ops.sum_rows(jnp.square, solution.size, evidence.factor)  # its diagonal
-    largest = ops.max(inverse)
-    steady = error * jnp.sqrt(largest * ops.sum(inverse)) <= WEIGHT_TOLERANCE[error.dtype]
-    rivals = ops.sum((evidence.scores >= -error * (2 + jnp.sqrt(largest) / 2)).astype(jnp.int32))
-    return steady & (rivals == solution.size)
 
 
 def _enter(

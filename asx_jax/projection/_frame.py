@@ -1,0 +1,107 @@
+"""Orthonormal frames of a support, and perpendiculars to it, in the points' own space.
+
+No inner product of two vertices is formed. Edges are orthogonalised by Gram-Schmidt with
+reorthogonalisation, which keeps each column's rounding error relative to that column. A row of a
+`frame` is a unit vector (d,), followed by the change of weights (slots,) that moves along it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from asx_jax.projection._ops import Index, Ops
+
+
+class Foot(NamedTuple):
+    """The perpendicular from a target to the affine hull of some slots."""
+
+    weights: jax.Array  # (slots,): of its foot
+    normal: jax.Array  # (d,): its direction, from the foot
+    height: jax.Array
+    error: jax.Array  # (d,): how far rounding may move each coordinate of the perpendicular
+    height_error: jax.Array
+    extent: jax.Array  # (d,): the size of the terms that add up to the foot
+
+
+def orthogonalise(
+    ops: Ops,
+    frame: jax.Array,
+    count: Index,
+    row: jax.Array,
+    width: int,
+    sweeps: Index,
+    offset: jax.Array | None = None,
+) -> jax.Array:
+    """Subtract rows of `frame[:count]` from `row` until `row[:width]` is orthogonal to theirs.
+
+    With an `offset` (slots,), its inner product with an edge is left at minus the edge's offset.
+    """
+
+    def sweep(_: jax.Array, row: jax.Array) -> jax.Array:
+        vector = row[:width] if offset is None else jnp.concatenate([row[:width], offset])
+        return row - ops.sandwich(frame, vector, count)
+
+    return lax.fori_loop(0, sweeps, sweep, row)
+
+
+def find_residual(
+    ops: Ops,
+    vertices: jax.Array,
+    point: jax.Array,
+    indices: jax.Array,
+    weights: jax.Array,
+    count: Index,
+) -> tuple[jax.Array, jax.Array]:
+    """`point - weights @ vertices[indices]`, at any origin, and the sum of its terms' sizes."""
+
+    def term(vertex: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+        part = weight * (point - vertex)
+        return part, jnp.abs(part)
+
+    return ops.sum_chosen(term, vertices, indices, weights, count)
+
+
+def length(ops: Ops, vector: jax.Array) -> jax.Array:
+    """The length of `vector`, at any scale."""
+    largest = ops.max(jnp.abs(vector))
+    return largest * jnp.sqrt(ops.sq_length(vector / jnp.where(largest > 0, largest, 1)))
+
+
+def perpendicular(
+    ops: Ops,
+    vertices: jax.Array,
+    indices: jax.Array,
+    frame: jax.Array,
+    count: jax.Array,
+    target: jax.Array,
+) -> Foot:
+    """From `target` to the first `count` slots. The second turn is iterative refinement."""
+    width, info = len(target), jnp.finfo(target.dtype)
+
+    def refine(turn: jax.Array, last: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        weights = -last[0][width:]
+        origin = ops.at(vertices, ops.at(indices, ops.argmax(jnp.abs(weights))))
+        back, size = find_residual(ops, vertices, origin, indices, weights, count)
+        row = jnp.concatenate([target - origin + back, -weights])
+        return orthogonalise(ops, frame, count, row, width, 1 + 2 * turn), size, origin
+
+    at_anchor = frame[0] - (lax.iota(jnp.int32, frame.shape[1]) == width).astype(target.dtype)
+    unknown = at_anchor[:width]
+    row, size, origin = lax.fori_loop(0, 2, refine, (at_anchor, unknown, unknown))
+    height = length(ops, row[:width])
+    normal = row[:width] / jnp.where(height > 0, height, 1)
+    error = info.eps * (size + jnp.abs(target - origin)) + info.tiny
+    return Foot(-row[width:], normal, height, error, ops.sum(jnp.abs(normal) * error), size)
+
+
+def extended(ops: Ops, frame: jax.Array, slot: jax.Array, foot: Foot) -> jax.Array:
+    """`frame` with the row that takes it to the vertex in `slot`, whose perpendicular is `foot`."""
+    change = toward(slot, foot) / jnp.where(foot.height > 0, foot.height, 1)
+    return ops.put(frame, slot, jnp.concatenate([foot.normal, change]))
+
+
+def toward(slot: jax.Array, foot: Foot) -> jax.Array:
+    """The change of weights from the foot of a perpendicular to its vertex, in `slot`."""
+    return (lax.iota(jnp.int32, len(foot.weights)) == slot).astype(foot.height.dtype) - foot.weights
