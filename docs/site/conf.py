@@ -66,6 +66,7 @@ nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 600
 nb_merge_streams = True
+nb_output_stderr = "remove"  # progress bars
 
 default_role = "literal"
 autodoc_typehints = "none"  # site_docstrings puts each type beside its parameter
@@ -74,6 +75,7 @@ autodoc_inherit_docstrings = False
 autosummary_generate = False  # site_reference writes the pages
 napoleon_numpy_docstring = False
 napoleon_use_ivar = True
+strip_signature_backslash = True  # keeps the underscore of `classes_`
 maximum_signature_line_length = 88
 python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
@@ -85,5 +87,5 @@ html_css_files = ["site.css"]
 html_show_copyright = False
 html_use_index = html_domain_indices = False
 html_sourcelink_suffix = ""  # so that a notebook's source is a notebook
-html_math_renderer = "mathml"
+html_math_renderer = "svg"
 copybutton_exclude = ".linenos, .gp, .go"

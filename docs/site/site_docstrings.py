@@ -30,6 +30,8 @@ def as_markup(app: Sphinx, what: str, name: str, obj: object, _: object, lines: 
             line = re.sub(r"(`[^`]*`)|[|*]", lambda found: found[1] or f"\\{found[0]}", line)
             line = re.sub(r"`?\b(docs/[\w/-]+)\.md\b`?", r":doc:`/\1`", line)
         result.append(line)
+    if what == "property" and result:  # Napoleon would take "Shape (T,): ..." for a type
+        result[0] = result[0].replace(": ", " -- ", 1)
     lines[:] = result
 
 
@@ -53,8 +55,7 @@ def add_types(app: Sphinx, what: str, name: str, obj: object, _: object, lines: 
         fields += [
             f":vartype {key}: {type_name(hints[key])}" for key in hints if f":ivar {key}:" in text
         ]
-        hints = {} if hints else inspect.get_annotations(obj.__init__)
-        hints.pop("return", None)
+        hints = {}
     for key, annotation in hints.items():
         if key == "return":
             fields += [f":rtype: {type_name(annotation)}"] * (annotation is not type(None))

@@ -2,14 +2,17 @@
 
 import shutil
 from pathlib import Path
+from xml.etree import ElementTree
 
+import ziamath
 from docutils import nodes
-from docutils.utils.math.latex2mathml import tex2mathml
 from sphinx.application import Sphinx
 from sphinx.util import logging
 from sphinx.util.matching import patfilter
 from sphinx.writers.html5 import HTML5Translator
 
+EM = 16  # pixels
+ziamath.config.svg2 = False  # shared glyphs would repeat their ids within a page
 logger = logging.getLogger(__name__)
 
 
@@ -36,17 +39,24 @@ def require_picture(app: Sphinx, doctree: nodes.document) -> None:
             logger.warning("the notebook draws no picture", location=app.env.docname)
 
 
-def write_mathml(translator: HTML5Translator, node: nodes.Element) -> None:
-    """Browsers render MathML themselves, so formulas need no script and no web font."""
-    block = isinstance(node, nodes.math_block)
-    markup = tex2mathml(node.astext().strip(), as_block=block)
+def draw_formula(translator: HTML5Translator, node: nodes.Element) -> None:
+    """Write a formula as outlines, which need no script, and no font on the reader's machine."""
+    block, latex = isinstance(node, nodes.math_block), " ".join(node.astext().split())
+    svg = ziamath.Latex(latex, size=EM * 1.1, color="currentColor", inline=not block).svgxml()
+    _, top, width, height = (float(each) / EM for each in svg.get("viewBox").split())
+    svg.attrib |= {
+        "role": "img",
+        "aria-label": latex,
+        "style": f"width:{width:.3f}em;height:{height:.3f}em;vertical-align:{-top - height:.3f}em",
+    }
+    markup = ElementTree.tostring(svg, encoding="unicode")
     translator.body.append(f'<div class="math">{markup}</div>' if block else markup)
     raise nodes.SkipNode
 
 
 def setup(app: Sphinx) -> None:
     app.add_config_value("navigation", {}, "env")
-    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
+    app.add_html_math_renderer("svg", (draw_formula, None), (draw_formula, None))
     app.connect("source-read", add_navigation)
     app.connect("doctree-read", require_picture)
     app.connect("build-finished", copy_front_page)

@@ -3,12 +3,14 @@
 import importlib
 import inspect
 import re
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from docutils import nodes
 from sphinx import addnodes
 from sphinx.application import Sphinx
+from sphinx.pycode import ModuleAnalyzer
 
 import asx_jax
 
@@ -51,20 +53,23 @@ def heading(text: str, rule: str) -> str:
 
 def object_page(path: str) -> str:
     module, _, name = path.rpartition(".")
-    page = heading(name, "=") + f".. currentmodule:: {module}\n\n"
+    page = heading(path.replace("asx_jax", "asx"), "=") + f".. currentmodule:: {module}\n\n"
     if kind(path) == "Functions":
         return f"{page}.. autofunction:: {name}\n"
     if kind(path) == "Classes":
         return f"{page}.. autoclass:: {name}\n   :members:\n"
-    page += f".. py:data:: {name}\n\n.. code-block:: python\n   :class: wrapped\n\n"
-    return page + "".join(f"   {line}\n" for line in shown(PUBLIC[path]))
+    page += f".. py:data:: {name}\n\n{constant_doc(module, name)}\n\n"
+    value = PUBLIC[path]
+    for key, entry in (value if isinstance(value, Mapping) else vars(value)).items():
+        page += f"`{key}`\n   {', '.join(map(str, entry))}\n\n"
+    return page
 
 
-def shown(constant: object) -> list[str]:
-    """A constant's value, with a line for each entry of a mapping."""
-    if hasattr(constant, "items"):
-        return ["{", *(f"    {key!r}: {value!r}," for key, value in constant.items()), "}"]
-    return [repr(constant)]
+def constant_doc(package: str, name: str) -> str:
+    """The string below a constant's definition, in whichever of the package's files has it."""
+    modules = [each for each in sys.modules if each.startswith(f"{package}.")]
+    found = (ModuleAnalyzer.for_module(each).find_attr_docs().get(("", name)) for each in modules)
+    return "\n".join(next(filter(None, found), []))
 
 
 def module_page(module: str) -> str:
@@ -84,7 +89,8 @@ def module_page(module: str) -> str:
             else:
                 page += ".. autosummary::\n   :signatures: none\n\n"
                 page += "".join(f"   {name}\n" for name in names) + "\n"
-    return page + ".. toctree::\n   :hidden:\n\n" + "".join(f"   /{docname(p)}\n" for p in paths)
+    entries = (f"   {path.rpartition('.')[2]} </{docname(path)}>\n" for path in paths)
+    return page + ".. toctree::\n   :hidden:\n\n" + "".join(entries)
 
 
 def write_pages(app: Sphinx) -> None:
