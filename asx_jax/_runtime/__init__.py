@@ -11,6 +11,7 @@ sizes and gives them to threads, and `trim` then shortens a result that the data
 from asx_jax._runtime import checks
 from asx_jax._runtime._call import Rows, Weighted, call, compile_ahead
 from asx_jax._runtime._host import known, to_device, to_host, trim
+from asx_jax._runtime._jit import tracing_through
 from asx_jax._runtime._mesh import Axes
 from asx_jax._runtime._padding import bucket, in_blocks, pad_evenly, padded_shape, resize
 from asx_jax._runtime._threads import num_threads, run_in_threads
@@ -34,5 +35,6 @@ __all__ = [
     "run_in_threads",
     "to_device",
     "to_host",
+    "tracing_through",
     "trim",
 ]

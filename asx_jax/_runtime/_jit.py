@@ -1,8 +1,9 @@
 """The `jax.jit` of a function, and the compiler's options. JAX keeps the compilations."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,17 +17,34 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
 }
 
+_Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
+_wrappers: list[_Wrapper] = []
+
+
+@contextlib.contextmanager
+def tracing_through(wrapper: _Wrapper) -> Iterator[None]:
+    """Have eager calls on a CPU, in any thread, trace `wrapper(f)`. For the command's cache."""
+    _wrappers.append(wrapper)
+    try:
+        yield
+    finally:
+        _wrappers.pop()
+
 
 def jitted(f: Callable[..., Any], static: dict[str, Any], outermost_on_cpu: bool) -> Any:
     """`jax.jit(f)`, whose keywords are `static`. Only an outermost `jit` may carry options."""
     if _host.is_transformed() and _closes_over_tracer(tuple(static.values()), set()):
         # As an optimizer with a traced rate does. A cache would keep that tracer alive.
         return lambda *arguments, **_: jax.jit(functools.partial(f, **static))(*arguments)
-    return _jitted(f, tuple(static), outermost_on_cpu)
+    return _jitted(f, tuple(static), outermost_on_cpu, *_wrappers * outermost_on_cpu)
 
 
 @functools.cache
-def _jitted(f: Callable[..., Any], names: tuple[str, ...], with_options: bool) -> Any:
+def _jitted(
+    f: Callable[..., Any], names: tuple[str, ...], with_options: bool, *wrappers: _Wrapper
+) -> Any:
+    for wrapper in wrappers:
+        f = wrapper(f)
     options = _known_options() if with_options else None
     return jax.jit(f, static_argnames=names, compiler_options=options)
 

@@ -1,6 +1,6 @@
 """The complex of activated simplices: activation, nearest simplex and pruning."""
 
-from asx_jax.complex._activate import activate, collect_faces
+from asx_jax.complex._activate import activate, activate_code, collect_faces
 from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex, pad_complex, trimmed
 from asx_jax.complex._nearest import Hit, SearchIndex, index_complex, nearest, search
 from asx_jax.complex._prune import MAX_POINTS, PruningCurve, check_penalties, prune, prune_rows
@@ -12,6 +12,7 @@ __all__ = [
     "SearchIndex",
     "SimplexComplex",
     "activate",
+    "activate_code",
     "bucketed",
     "check_complex",
     "check_penalties",

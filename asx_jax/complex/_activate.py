@@ -42,7 +42,14 @@ def activate(
     )
     weight = checks.as_sample_weight(sample_weight, len(points), points.dtype)
     radius = checks.as_scalar(radius, "radius", points.dtype)
-    code = trim(_in_fewer_slots, project(bases, points, radius))
+    return activate_code(bases, radius, project(bases, points, radius), weight)
+
+
+def activate_code(
+    bases: jax.Array, radius: jax.Array, code: Code, weight: jax.Array
+) -> SimplexComplex:
+    """`activate`, given the points' codes (n, k) and weights (n,)."""
+    code = trim(_in_fewer_slots, code)
     return trimmed(call(collect_faces, bases, radius, Weighted((code, weight), divided=False)))
 
 
@@ -54,7 +61,7 @@ def _in_fewer_slots(code: Code) -> Code:
 def collect_faces(
     bases: jax.Array, radius: jax.Array, rows: tuple[Code, jax.Array]
 ) -> SimplexComplex:
-    """`activate`, given the points' codes (n, k) and weights (n,). It keeps n rows."""
+    """The distinct supports of n codes, by their weights (n,). The complex keeps n rows."""
     (code, weight), spare = rows, len(bases)
     good = (code.status != Status.INVALID.value) & jnp.isfinite(weight) & (weight > 0)
     faces = jnp.sort(jnp.where((code.weights > 0) & good[:, None], code.indices, spare), axis=1)
