@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from asx_jax._runtime import (
     bucket,
     call,
     checks,
+    compile_ahead,
     in_blocks,
     known,
     padded_shape,
@@ -26,13 +28,23 @@ from asx_jax._runtime import (
 from asx_jax.classifier._classifier import Classifier, padded_width
 from asx_jax.classifier._labels import Label, Labels, encode_labels
 from asx_jax.complex import SimplexComplex
-from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer
-from asx_jax.model import Options, examine, learn_complex, make_options, warn_unconverged
+from asx_jax.dictionary import (
+    BATCH_SIZE,
+    TOLERANCE,
+    Optimizer,
+    Settings,
+    learn_bases,
+    make_settings,
+)
+from asx_jax.model import Options, Points, choose_simplices, examine, make_options, warn_unconverged
+from asx_jax.projection import Schedule, by_schedule
 from asx_jax.sphere import KINDS, LARGEST_DIVISOR, Kind, as_rounded, fit_sphere, to_sphere
 
 _FEWEST_ROWS, _FEWEST_CLASS_ROWS = 1024, 128
 _BLOCK_FLOATS = 2**26  # the working memory of the classes that train in lockstep
-_SPARE_SIMPLICES = 512  # up to here, padding costs a search little, and keeps its shapes fixed
+_FEW_SIMPLICES, _MANY_SIMPLICES = 32, 512  # padding to these keeps the shapes of a search fixed
+
+Result = TypeVar("Result")
 
 
 class _Jobs(NamedTuple):
@@ -116,9 +128,9 @@ def fit_classifier(
     jobs = _make_jobs(classes, known(weight, np.ones(len(data))), names, ensemble_size)
     if batch_size is None:
         batch_size = min(BATCH_SIZE, jobs.rows.shape[-1] // 2)
+    settings = make_settings(num_bases, optimizer, batch_size, max_steps, num_starts)
     options = make_options(
         data.dtype,
-        (num_bases, optimizer, batch_size, max_steps, num_starts),
         tolerance,
         radius,
         prune,
@@ -133,11 +145,35 @@ def fit_classifier(
     points, _ = to_sphere(sphere_map, data)
     shape = (*padded_shape(points, _FEWEST_ROWS), padded_width(data.shape[1]))
     rows = (resize(points, shape), resize(weight, shape[:1]))
-    complexes, converged = call(_fit_jobs, key, rows, options, Rows(jobs, 2, (1,), (4, 16)))
-    checks.require(functools.partial(_check_training, names), options, complexes.bases, converged)
+    complexes = _fit_complexes(key, rows, jobs, settings, options, names)
     bases = resize(complexes.bases, (None, None, None, points.shape[1]))
     complexes = dataclasses.replace(trim(_with_less_padding, complexes), bases=bases)
     return Classifier(sphere_map, complexes, names, None, feature_names)
+
+
+def _fit_complexes(
+    key: jax.Array,
+    rows: Points,
+    jobs: _Jobs,
+    settings: Settings,
+    options: Options,
+    names: tuple[Label, ...],
+) -> SimplexComplex:
+    """Train, and choose the simplices: two programs, which compile at the same time."""
+    each = functools.partial(Rows, batch_ndim=2, chunks=(1,), accelerator_chunks=(4, 16))
+    points, arguments = rows[0], (key, rows, options.radius, options.tolerance)
+    static = {"settings": settings, "schedule": "auto"}
+    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jobs)
+    bases = jax.ShapeDtypeStruct(
+        (jobs.seed.size, settings.num_bases, points.shape[1]), points.dtype
+    )
+    compile_ahead(_train_jobs, *arguments, each(flat, batch_ndim=1), **static)
+    compile_ahead(
+        _choose_for_jobs, rows, options, each((flat, bases), batch_ndim=1), schedule="auto"
+    )
+    bases, converged = call(_train_jobs, *arguments, each(jobs), **static)
+    checks.require(functools.partial(_check_training, names, settings), options, bases, converged)
+    return call(_choose_for_jobs, rows, options, each((jobs, bases)), schedule="auto")
 
 
 def _make_jobs(
@@ -167,34 +203,67 @@ def _capacity(sizes: np.ndarray) -> int:
     return bucket(max(int(sizes.max()), by_chance), _FEWEST_CLASS_ROWS)
 
 
-def _fit_jobs(
-    key: jax.Array, rows: tuple[jax.Array, jax.Array], options: Options, jobs: _Jobs
-) -> tuple[SimplexComplex, jax.Array]:
+def _train_jobs(
+    key: jax.Array,
+    rows: Points,
+    radius: jax.Array,
+    tolerance: jax.Array,
+    jobs: _Jobs,
+    *,
+    settings: Settings,
+    schedule: Schedule,
+) -> tuple[jax.Array, jax.Array]:
+    def train(schedule: Schedule, job: _Jobs) -> tuple[jax.Array, jax.Array]:
+        own = jax.random.fold_in(key, job.seed), _rows_of(job, rows)
+        bases, info = learn_bases(*own, radius, tolerance, settings=settings)
+        return bases, info.converged
+
+    return _for_each_job(train, jobs, rows, schedule)
+
+
+def _choose_for_jobs(
+    rows: Points, options: Options, jobs: tuple[_Jobs, jax.Array], *, schedule: Schedule
+) -> SimplexComplex:
+    def choose(schedule: Schedule, job: tuple[_Jobs, jax.Array]) -> SimplexComplex:
+        return choose_simplices(job[1], _rows_of(job[0], rows), options, schedule)
+
+    return _for_each_job(choose, jobs, rows, schedule)
+
+
+def _rows_of(job: _Jobs, rows: Points) -> Points:
+    points, weight = rows
+    own = jnp.where(jnp.arange(len(job.rows), dtype=jnp.int32) < job.size, weight[job.rows], 0)
+    largest = jnp.where(jnp.isfinite(own), own, 0).max()
+    return points[job.rows], divide(own, largest.clip(max=LARGEST_DIVISOR))
+
+
+def _for_each_job(
+    f: Callable[..., Result], jobs: object, rows: Points, schedule: Schedule
+) -> Result:
     """In lockstep on an accelerator. On a CPU that would make each class wait for the slowest."""
-    (points, weight), (count, capacity) = rows, jobs.rows.shape
-
-    @jax.jit  # traced once for both schedules
-    def fit(job: _Jobs) -> tuple[SimplexComplex, jax.Array]:
-        own = jnp.where(jnp.arange(capacity, dtype=jnp.int32) < job.size, weight[job.rows], 0)
-        own = divide(own, jnp.where(jnp.isfinite(own), own, 0).max().clip(max=LARGEST_DIVISOR))
-        return learn_complex(jax.random.fold_in(key, job.seed), (points[job.rows], own), options)
-
-    if count == 1:
-        return jax.tree.map(lambda leaf: leaf[None], fit(_Jobs(*(leaf[0] for leaf in jobs))))
-    size = max(1, _BLOCK_FLOATS // (capacity * (capacity + points.shape[1])))
-    in_lockstep = functools.partial(in_blocks, jax.vmap(fit), size=size)
-    return lax.platform_dependent(jobs, cpu=functools.partial(lax.map, fit), default=in_lockstep)
+    capacity = jax.tree.leaves(jobs)[0].shape[1]
+    size = max(1, _BLOCK_FLOATS // (capacity * (capacity + rows[0].shape[1])))
+    in_turn = functools.partial(lax.map, functools.partial(f, "sequential"))
+    in_lockstep = functools.partial(in_blocks, jax.vmap(functools.partial(f, "batched")), size=size)
+    return by_schedule(schedule, in_turn, in_lockstep, jobs)
 
 
 def _check_training(
-    names: tuple[Label, ...], options: Options, bases: np.ndarray, converged: np.ndarray
+    names: tuple[Label, ...],
+    settings: Settings,
+    options: Options,
+    bases: np.ndarray,
+    converged: np.ndarray,
 ) -> None:
     if not np.isfinite(bases).all():
         raise ValueError("optimizer drove the bases to NaN or infinity; lower its rate")
     if not converged.all():
-        warn_unconverged(options, f" of class {names[converged.all(axis=1).argmin()]!r}")
+        warn_unconverged(
+            options, settings.max_steps, f" of class {names[converged.all(axis=1).argmin()]!r}"
+        )
 
 
 def _with_less_padding(complexes: SimplexComplex) -> SimplexComplex:
-    kept = bucket(int(complexes.mask.any(axis=(0, 1, 3)).sum()), _SPARE_SIMPLICES)
+    used = int(complexes.mask.any(axis=(0, 1, 3)).sum())
+    kept = _FEW_SIMPLICES if used <= _FEW_SIMPLICES else bucket(used, _MANY_SIMPLICES)
     return jax.tree.map(lambda leaf: leaf[:, :, :kept], complexes)

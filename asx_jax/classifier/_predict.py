@@ -1,34 +1,22 @@
 """Prediction: the distance to each class, and the label of the nearest."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from asx_jax._runtime import ArrayLike, Rows, call, checks, padded_shape, resize
-from asx_jax.classifier._classifier import Classifier, as_data, check_classifier, padded_width
+from asx_jax._runtime import ArrayLike, Rows, call, checks, known, padded_shape, resize
+from asx_jax.classifier._classifier import Classifier, as_data, padded_width
 from asx_jax.classifier._labels import as_top, decode_labels
-from asx_jax.complex import SimplexComplex, nearest
+from asx_jax.classifier._search import ClassDistances as ClassDistances
+from asx_jax.classifier._search import index_classes, search_all, search_contenders
+from asx_jax.complex import SimplexComplex
 from asx_jax.sphere import to_sphere
 
 _FEWEST_CLASSES = 16
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class ClassDistances:
-    """How far rows, or sequences, lie from each class.
-
-    Attributes:
-        sq_distance: Shape (..., C), in the order of `Classifier.labels`, measured on the sphere.
-            It is infinite where the status is `INVALID`.
-        status: Shape (...,), int32: the highest `Status` among the projections.
-    """
-
-    sq_distance: jax.Array
-    status: jax.Array
+_CHUNKS = (64, 512)
+_CLOSE_CALL = 1e-3  # a hundred times the first stage's error, on the scale of the sphere
 
 
 def class_distances(classifier: Classifier, data: ArrayLike) -> ClassDistances:
@@ -48,12 +36,7 @@ def class_distances(classifier: Classifier, data: ArrayLike) -> ClassDistances:
         >>> [round(x, 3) for x in class_distances(classifier, [5]).sq_distance.tolist()]
         [0.0, 4.0]
     """
-    data = as_data(classifier, data)
-    points, _ = to_sphere(classifier.sphere, data)
-    complexes, points = _padded(classifier, points)
-    found = call(distances_on_sphere, complexes, Rows(points, data.ndim - 1))
-    shape = (*data.shape[:-1], len(classifier.labels))
-    return ClassDistances(resize(found.sq_distance, shape), found.status)
+    return _distances(classifier, as_data(classifier, data), search_all)
 
 
 def classify(
@@ -77,32 +60,42 @@ def classify(
         >>> classify(classifier, [[5], [-2]]).tolist()
         ['east', 'west']
     """
-    check_classifier(classifier)
+    data = as_data(classifier, data)
     top = as_top(top, classifier.labels)
-    return decode_labels(classifier.labels, class_distances(classifier, data).sq_distance, top)
+    found = None if top else _distances(classifier, data, search_contenders)
+    if found is None or _is_in_doubt(classifier, found):
+        found = _distances(classifier, data, search_all)
+    return decode_labels(classifier.labels, found.sq_distance, top)
 
 
-def _padded(classifier: Classifier, points: jax.Array) -> tuple[SimplexComplex, jax.Array]:
-    """With empty classes and columns of zeros, so that similar classifiers share a program."""
-    complexes, width = classifier.complexes, padded_width(len(classifier.sphere.center))
+def _is_in_doubt(classifier: Classifier, found: ClassDistances) -> bool:
+    """Whether the search's second stage, which is slow to compile, could change a winner."""
+    arrays = [known(x, None) for x in (found.sq_distance, found.status, classifier.complexes.bases)]
+    if any(array is None for array in arrays) or not np.isfinite(arrays[0]).all():
+        return True
+    sq_distance, status, bases = arrays
+    gaps = np.diff(np.sort(sq_distance[status > 0])[:, :2])
+    return bool((gaps < _CLOSE_CALL * max(1, np.square(bases).sum(axis=-1).max())).any())
+
+
+def _distances(
+    classifier: Classifier, data: np.ndarray | jax.Array, search: Callable[..., ClassDistances]
+) -> ClassDistances:
+    """Empty classes and columns of zeros are added, so that similar classifiers share programs."""
+    arrays, width = (
+        (classifier.complexes, to_sphere(classifier.sphere, data)[0]),
+        padded_width(data.shape[-1]),
+    )
+    complexes, points = jax.tree.map(lambda leaf: known(leaf, leaf), arrays)  # NumPy pads faster
     bases, points = checks.same_dtype(checks.as_float(complexes.bases, "bases"), points)
     complexes = dataclasses.replace(complexes, bases=resize(bases, (None, None, None, width)))
-    classes = padded_shape(bases, _FEWEST_CLASSES)
-    complexes = jax.tree.map(lambda leaf: resize(leaf, classes), complexes)
-    return complexes, resize(points, (*points.shape[:-1], width))
+    classes, batch = padded_shape(bases, _FEWEST_CLASSES), data.shape[:-1]
+    index = call(index_classes, jax.tree.map(lambda leaf: resize(leaf, classes), complexes))
+    rows = Rows(resize(points, (*batch, width)), len(batch), _CHUNKS)
+    found = call(search, index, rows, schedule="auto")
+    return ClassDistances(resize(found.sq_distance, (*batch, len(bases))), found.status)
 
 
 def distances_on_sphere(complexes: SimplexComplex, points: jax.Array) -> ClassDistances:
     """From points (n, d) on the sphere to complexes with the leading axes (C, R)."""
-
-    def search(member: SimplexComplex) -> tuple[jax.Array, jax.Array]:
-        hit = nearest(member, points)
-        return hit.sq_distance, hit.status
-
-    def skip(_: SimplexComplex) -> tuple[jax.Array, jax.Array]:
-        return jnp.full_like(points[:, 0], jnp.inf), jnp.zeros_like(points[:, 0], jnp.int32)
-
-    members = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), complexes)
-    sq_distance, status = lax.map(lambda m: lax.cond(m.mask.any(), search, skip, m), members)
-    by_class = sq_distance.reshape(*complexes.mask.shape[:2], len(points)).mean(axis=1)
-    return ClassDistances(by_class.T, status.max(axis=0))
+    return search_all(index_classes(complexes), points, schedule="auto")

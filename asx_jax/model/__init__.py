@@ -15,7 +15,8 @@ from asx_jax.model._model import Model as Model
 from asx_jax.model._model import SpreadCorrection as SpreadCorrection
 from asx_jax.model._model import check_model as check_model
 from asx_jax.model._pipeline import Options as Options
-from asx_jax.model._pipeline import learn_complex as learn_complex
+from asx_jax.model._pipeline import Points as Points
+from asx_jax.model._pipeline import choose_simplices as choose_simplices
 from asx_jax.model._pipeline import make_options as make_options
 from asx_jax.model._pipeline import warn_unconverged as warn_unconverged
 from asx_jax.model._progress import Progress as Progress

@@ -1,18 +1,21 @@
 """The last pass over the data: each simplex's probability, Dirichlet and lengths."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
 
 from asx_jax._runtime import Rows, call, resize, to_host
-from asx_jax.complex import SimplexComplex, bucketed, nearest, pad_complex
+from asx_jax.complex import SimplexComplex, bucketed, index_complex, pad_complex, search
 from asx_jax.dirichlet import fit_mean_logs, log_weights
 from asx_jax.model._model import Model, SpreadCorrection
 from asx_jax.model._source import Chunk
-from asx_jax.projection import project
+from asx_jax.projection import project_rows
 from asx_jax.sphere import SphereMap, to_sphere
+
+_FIRST_STAGE = {"schedule": "auto", "certify": False}  # which is enough for statistics
 
 Locate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Takes points (n, d) to their simplices (n,) and barycentric weights (n, k)."""
@@ -22,11 +25,11 @@ def locator(complex: SimplexComplex, is_pruned: bool) -> Locate:
     """On a complex that is not pruned, a point's nearest simplex is the face that it activates."""
 
     def by_search(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        hit = to_host(nearest(complex, points))
-        return hit.simplex, hit.weights
+        hit = to_host(call(search, index(), Rows(points), **_FIRST_STAGE))
+        return hit.simplex, hit.weights[:, : mask.shape[1]]
 
     def by_activation(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        code = to_host(project(complex.bases, points))
+        code = to_host(call(project_rows, complex.bases, Rows(points), radius, **_FIRST_STAGE))
         indices = np.where(code.weights > 0, code.indices, len(complex.bases))
         order, sizes = np.argsort(indices, axis=1), (code.weights > 0).sum(axis=1)
         faces = zip(np.take_along_axis(indices, order, axis=1), sizes, strict=True)
@@ -37,6 +40,8 @@ def locator(complex: SimplexComplex, is_pruned: bool) -> Locate:
             simplex[unseen], weights[unseen] = by_search(points[unseen])
         return simplex, weights
 
+    index = functools.cache(lambda: to_host(call(index_complex, bucketed(complex))))
+    radius = np.ones((), complex.bases.dtype)
     vertices, mask = to_host((complex.vertices, complex.mask))
     row_of = {tuple(vertices[t, mask[t]].tolist()): t for t in range(len(mask))}
     return by_search if is_pruned else by_activation

@@ -2,20 +2,19 @@
 
 import contextlib
 import dataclasses
-import functools
 import os
 
 import jax
 import numpy as np
 
 from asx_jax._runtime import ArrayLike, checks, to_device, to_host
-from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer
+from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer, make_settings
 from asx_jax.model._checkpoint import Checkpoint
 from asx_jax.model._coefficients import locator, make_model, sum_by_simplex
 from asx_jax.model._first_pass import FirstPass, first_pass, sample_size
 from asx_jax.model._misleading import warn_if_misleading
 from asx_jax.model._model import Model
-from asx_jax.model._pipeline import learn_complex, make_options, warn_unconverged
+from asx_jax.model._pipeline import choose_simplices, make_options, warn_unconverged
 from asx_jax.model._process_group import ProcessGroup
 from asx_jax.model._progress import Progress
 from asx_jax.model._source import Chunk, Data, Source, digest
@@ -112,9 +111,9 @@ def fit(
     )
     checks.refuse_traced(_NOT_TRACEABLE, key_data, arrays, sample_weight, radius, tolerance)
     checks.check_choice(sphere, "sphere", KINDS)
+    training = make_settings(num_bases, optimizer, batch_size, max_steps, num_starts)
     options = make_options(
         np.dtype(float),
-        (num_bases, optimizer, batch_size, max_steps, num_starts),
         tolerance,
         radius,
         prune,
@@ -123,7 +122,7 @@ def fit(
         dimension_penalty=dimension_penalty,
     )
     max_rows = None if max_rows is None else checks.as_count(max_rows, "max_rows")
-    group, key_data, training = ProcessGroup(data), to_host(key_data), options.training
+    group, key_data = ProcessGroup(data), to_host(key_data)
     bars = Progress(progress if group.rank == 0 else False)
 
     with group.alone(), contextlib.closing(bars):
@@ -161,15 +160,14 @@ def fit(
         size = (max_rows or sample_size(len(moments.mean))) // group.size
         pooled = group.shared_sample(*rows, max(size, 1))
         training = training._replace(num_bases=_count_distinct(pooled[0], training.num_bases))
-        options = dataclasses.replace(options, training=training)
         options = jax.tree.map(lambda x: x.astype(rows[0].dtype), options)
         key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(key))
-        train = group.alone()(functools.partial(train_in_rounds, group, bars, saved, rows))
+        bases, info = train_in_rounds(group, bars, saved, rows, key, training, options)
+        if not info.converged:
+            warn_unconverged(options, training.max_steps)
+        bars.begin("choosing simplices")
         with group.locally():
-            complex, converged = to_host(learn_complex(key, pooled, options, train))
-        bars.close()
-        if not converged:
-            warn_unconverged(options)
+            complex = to_host(choose_simplices(bases, pooled, options))
 
         locate = locator(complex, options.prune)
         lengths = basis_lengths(sphere_map, complex, locate, few_rows)

@@ -1,15 +1,14 @@
-"""From points on the sphere to a complex: the steps and options of `fit` and `fit_classifier`."""
+"""What `fit` and `fit_classifier` share: their options, and the steps that follow training."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax._runtime import ArrayLike, checks
-from asx_jax.complex import SimplexComplex, activate, check_penalties, prune
-from asx_jax.dictionary import FitInfo, Optimizer, Settings, learn_bases, make_settings
+from asx_jax._runtime import ArrayLike, Rows, Weighted, call, checks
+from asx_jax.complex import SimplexComplex, check_penalties, collect_faces, prune, trimmed
+from asx_jax.projection import Schedule, project_rows
 from asx_jax.sphere import warn
 
 Points = tuple[jax.Array, jax.Array]
@@ -19,13 +18,12 @@ Points = tuple[jax.Array, jax.Array]
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The checked options, which `fit` describes. The arrays change with no new compilation."""
+    """The options of `fit` beside `Settings`. The arrays change with no new compilation."""
 
     radius: jax.Array
     tolerance: jax.Array
     simplex_penalty: jax.Array | None
     dimension_penalty: jax.Array | None
-    training: Settings = dataclasses.field(metadata={"static": True})
     max_simplices: int | None = dataclasses.field(metadata={"static": True})
     prune: bool = dataclasses.field(metadata={"static": True})
     whole_hull: bool = dataclasses.field(metadata={"static": True})
@@ -33,14 +31,13 @@ class Options:
 
 def make_options(
     dtype: np.dtype,
-    training: tuple[int, Optimizer | None, int, int | None, int],
     tolerance: ArrayLike,
     radius: ArrayLike,
     prune: bool,
     whole_hull: bool = False,
     **pruning: ArrayLike | None,
 ) -> Options:
-    """Check the options before any work is done. `training` is what `make_settings` takes."""
+    """Check the options before any work is done."""
     prune = bool(prune and not whole_hull)
     given = [name for name, value in pruning.items() if value is not None]
     if given and not prune:
@@ -51,52 +48,41 @@ def make_options(
         checks.as_scalar(radius, "radius", dtype),
         checks.as_scalar(tolerance, "tolerance", dtype, allow_zero=True),
         *check_penalties(pruning["simplex_penalty"], pruning["dimension_penalty"], dtype),
-        make_settings(*training),
         None if limit is None else checks.as_count(limit, "max_simplices"),
         prune,
         bool(whole_hull),
     )
 
 
-def _train(key: jax.Array, rows: Points, options: Options) -> tuple[jax.Array, FitInfo]:
-    return learn_bases(key, rows, options.radius, options.tolerance, settings=options.training)
-
-
-def learn_complex(
-    key: jax.Array,
-    rows: Points,
-    options: Options,
-    train: Callable[..., tuple[jax.Array, FitInfo]] = _train,
-) -> tuple[SimplexComplex, jax.Array]:
-    """Learn the bases, activate faces of their hull and prune them; say if training converged.
-
-    It is plain JAX, but for the `train` that `fit` passes, which saves and spans processes.
-    """
-    bases, info = train(key, rows, options)
-    bases = options.radius * bases
+def choose_simplices(
+    bases: jax.Array, rows: Points, options: Options, schedule: Schedule = "auto"
+) -> SimplexComplex:
+    """Activate faces of the hull of the learned bases (p, d), and prune them."""
+    (points, weight), radius = rows, options.radius
     if options.whole_hull:
         hull = jnp.arange(len(bases), dtype=jnp.int32)[None]
         ones = jnp.ones(hull.shape, bases.dtype)
-        return SimplexComplex(bases, hull, ones > 0, ones[:, 0], ones), info.converged
-    points, weight = rows
-    complex = activate(bases, points, sample_weight=weight)
-    if options.prune:
-        complex, _ = prune(
-            complex,
-            points,
-            sample_weight=weight,
-            simplex_penalty=options.simplex_penalty,
-            dimension_penalty=options.dimension_penalty,
-            max_simplices=options.max_simplices,
-            whole_curve=False,
-        )
-    return complex, info.converged
+        return SimplexComplex(radius * bases, hull, ones > 0, ones[:, 0], ones)
+    code = call(project_rows, bases, Rows(points), radius, schedule=schedule, certify=False)
+    complex = trimmed(call(collect_faces, bases, radius, Weighted((code, weight), divided=False)))
+    if not options.prune:
+        return complex
+    return prune(
+        complex,
+        points,
+        sample_weight=weight,
+        simplex_penalty=options.simplex_penalty,
+        dimension_penalty=options.dimension_penalty,
+        max_simplices=options.max_simplices,
+        whole_curve=False,
+        schedule=schedule,
+    )[0]
 
 
-def warn_unconverged(options: Options, which: str = "") -> None:
+def warn_unconverged(options: Options, max_steps: int, which: str = "") -> None:
     """Say that training ran out of steps, unless a tolerance of 0 asked for just that."""
     if options.tolerance > 0:
         warn(
-            f"training{which} did not converge in {options.training.max_steps} steps; "
+            f"training{which} did not converge in {max_steps} steps; "
             "raise max_steps, or pass tolerance=0 to take that many on purpose"
         )

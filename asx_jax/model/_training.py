@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from asx_jax._runtime import call, to_host
-from asx_jax.dictionary import FitInfo, Run, advance_run, finish_run, start_run
+from asx_jax.dictionary import FitInfo, Run, Settings, advance_run, finish_run, start_run
 from asx_jax.model._checkpoint import Checkpoint
 from asx_jax.model._pipeline import Options
 from asx_jax.model._process_group import ProcessGroup
@@ -22,11 +22,11 @@ def train_in_rounds(
     checkpoint: Checkpoint | None,
     points: Chunk,
     key: jax.Array,
-    _: object,
+    settings: Settings,
     options: Options,
 ) -> tuple[np.ndarray, FitInfo]:
-    """The pipeline's `train`, on the `points` of every process in place of their pooled sample."""
-    settings, scalars = options.training, (options.radius, options.tolerance)
+    """`learn_bases` on the `points` of every process."""
+    scalars = (options.radius, options.tolerance)
     rows = group.place(points, settings.batch_size)
     run, due = call(start_run, key, rows, settings=settings), time.monotonic()
     if checkpoint is not None:
@@ -49,7 +49,7 @@ def train_in_rounds(
                     due = time.monotonic() + _SECONDS_BETWEEN_SAVES
         bar.set_postfix(loss=f"{to_host(run.monitored).min():.4g}", refresh=False)
         bar.update(int(to_host(run.state.step).max() - step))
-    bars.begin("choosing simplices")
+    bars.close()
     return to_host(call(finish_run, run, rows, options.radius, settings=settings))
 
 

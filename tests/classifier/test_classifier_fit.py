@@ -1,5 +1,3 @@
-import types
-
 import chex
 import jax
 import numpy as np
@@ -130,12 +128,7 @@ def test_the_other_sphere_maps(arcs, sphere):
 
 @pytest.mark.slow
 def test_the_accelerator_schedule_under_jit_leaves_out_bad_rows(arcs, monkeypatch):
-    def on_an_accelerator(jobs, cpu, default):
-        return default(jobs)
-
-    monkeypatch.setattr(
-        _fit, "lax", types.SimpleNamespace(platform_dependent=on_an_accelerator, map=map)
-    )
+    monkeypatch.setattr(_fit, "by_schedule", lambda _, __, batched, jobs: batched(jobs))
     data, classes = arcs(0, (30, 30))
     data[5, 2] = np.nan
     fitted = jax.jit(lambda key, data: asx.fit_classifier(key, data, classes, 4))(KEY, data)
