@@ -213,7 +213,7 @@ def _train_jobs(
     settings: Settings,
     schedule: Schedule,
 ) -> tuple[jax.Array, jax.Array]:
-    def train(schedule: Schedule, job: _Jobs) -> tuple[jax.Array, jax.Array]:
+    def train(job: _Jobs) -> tuple[jax.Array, jax.Array]:
         own = jax.random.fold_in(key, job.seed), _rows_of(job, rows)
         bases, info = learn_bases(*own, radius, tolerance, settings=settings)
         return bases, info.converged
@@ -224,8 +224,8 @@ def _train_jobs(
 def _choose_for_jobs(
     rows: Points, options: Options, jobs: tuple[_Jobs, jax.Array], *, schedule: Schedule
 ) -> SimplexComplex:
-    def choose(schedule: Schedule, job: tuple[_Jobs, jax.Array]) -> SimplexComplex:
-        return choose_simplices(job[1], _rows_of(job[0], rows), options, schedule)
+    def choose(job: tuple[_Jobs, jax.Array]) -> SimplexComplex:
+        return choose_simplices(job[1], _rows_of(job[0], rows), options)
 
     return _for_each_job(choose, jobs, rows, schedule)
 
@@ -243,8 +243,9 @@ def _for_each_job(
     """In lockstep on an accelerator. On a CPU that would make each class wait for the slowest."""
     capacity = jax.tree.leaves(jobs)[0].shape[1]
     size = max(1, _BLOCK_FLOATS // (capacity * (capacity + rows[0].shape[1])))
-    in_turn = functools.partial(lax.map, functools.partial(f, "sequential"))
-    in_lockstep = functools.partial(in_blocks, jax.vmap(functools.partial(f, "batched")), size=size)
+    f = jax.jit(f)  # traced once for both
+    in_turn = functools.partial(lax.map, f)
+    in_lockstep = functools.partial(in_blocks, jax.vmap(f), size=size)
     return by_schedule(schedule, in_turn, in_lockstep, jobs)
 
 

@@ -58,7 +58,7 @@ def search_contenders(
     Small blocks of rows, picked one after another, suit only a CPU.
     """
     in_lockstep = lambda *x: search_all(*x, schedule="batched", certify=False)  # noqa: E731
-    return by_schedule(schedule, _best_first, in_lockstep, index, points)
+    return by_schedule(schedule, _best_first, in_lockstep, *lax.stop_gradient((index, points)))
 
 
 def _search_class(

@@ -15,8 +15,6 @@ from asx_jax.model._source import Chunk
 from asx_jax.projection import project_rows
 from asx_jax.sphere import SphereMap, to_sphere
 
-_FIRST_STAGE = {"schedule": "auto", "certify": False}  # which is enough for statistics
-
 Locate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Takes points (n, d) to their simplices (n,) and barycentric weights (n, k)."""
 
@@ -25,11 +23,11 @@ def locator(complex: SimplexComplex, is_pruned: bool) -> Locate:
     """On a complex that is not pruned, a point's nearest simplex is the face that it activates."""
 
     def by_search(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        hit = to_host(call(search, index(), Rows(points), **_FIRST_STAGE))
+        hit = to_host(call(search, index(), Rows(points), certify=False))
         return hit.simplex, hit.weights[:, : mask.shape[1]]
 
     def by_activation(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        code = to_host(call(project_rows, complex.bases, Rows(points), radius, **_FIRST_STAGE))
+        code = to_host(call(project_rows, complex.bases, Rows(points), radius, certify=False))
         indices = np.where(code.weights > 0, code.indices, len(complex.bases))
         order, sizes = np.argsort(indices, axis=1), (code.weights > 0).sum(axis=1)
         faces = zip(np.take_along_axis(indices, order, axis=1), sizes, strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from asx_jax._runtime import ArrayLike, Rows, Weighted, call, checks
 from asx_jax.complex import SimplexComplex, check_penalties, collect_faces, prune, trimmed
-from asx_jax.projection import Schedule, project_rows
+from asx_jax.projection import project_rows
 from asx_jax.sphere import warn
 
 Points = tuple[jax.Array, jax.Array]
@@ -54,16 +54,14 @@ def make_options(
     )
 
 
-def choose_simplices(
-    bases: jax.Array, rows: Points, options: Options, schedule: Schedule = "auto"
-) -> SimplexComplex:
+def choose_simplices(bases: jax.Array, rows: Points, options: Options) -> SimplexComplex:
     """Activate faces of the hull of the learned bases (p, d), and prune them."""
     (points, weight), radius = rows, options.radius
     if options.whole_hull:
         hull = jnp.arange(len(bases), dtype=jnp.int32)[None]
         ones = jnp.ones(hull.shape, bases.dtype)
         return SimplexComplex(radius * bases, hull, ones > 0, ones[:, 0], ones)
-    code = call(project_rows, bases, Rows(points), radius, schedule=schedule, certify=False)
+    code = call(project_rows, bases, Rows(points), radius, certify=False)
     complex = trimmed(call(collect_faces, bases, radius, Weighted((code, weight), divided=False)))
     if not options.prune:
         return complex
@@ -75,7 +73,6 @@ def choose_simplices(
         dimension_penalty=options.dimension_penalty,
         max_simplices=options.max_simplices,
         whole_curve=False,
-        schedule=schedule,
     )[0]
 
 
