@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 import jax
 import numpy as np
 
-from asx_jax._runtime import Rows, call, resize, to_host
+from asx_jax._runtime import Rows, call, compile_ahead, resize, to_host
 from asx_jax.complex import SimplexComplex, bucketed, index_complex, pad_complex, search
 from asx_jax.dirichlet import fit_mean_logs, log_weights
 from asx_jax.model._model import Model, SpreadCorrection
@@ -17,6 +17,14 @@ from asx_jax.sphere import SphereMap, to_sphere
 
 Locate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Takes points (n, d) to their simplices (n,) and barycentric weights (n, k)."""
+
+
+def prepare_coefficients(complex: SimplexComplex, rows: Chunk) -> None:
+    """Start to compile the steps that follow the search, for chunks like `rows`."""
+    mask = bucketed(complex).mask
+    logs = np.zeros(mask.shape, complex.bases.dtype)
+    compile_ahead(fit_mean_logs, logs, mask)
+    compile_ahead(_log_weights, Rows(tuple(resize(x, rows[1].shape) for x in (logs, mask))))
 
 
 def locator(complex: SimplexComplex, is_pruned: bool) -> Locate:

@@ -10,11 +10,16 @@ import numpy as np
 from asx_jax._runtime import ArrayLike, checks, to_device, to_host
 from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer, make_settings
 from asx_jax.model._checkpoint import Checkpoint
-from asx_jax.model._coefficients import locator, make_model, sum_by_simplex
+from asx_jax.model._coefficients import locator, make_model, prepare_coefficients, sum_by_simplex
 from asx_jax.model._first_pass import FirstPass, first_pass, sample_size
 from asx_jax.model._misleading import warn_if_misleading
 from asx_jax.model._model import Model
-from asx_jax.model._pipeline import choose_simplices, make_options, warn_unconverged
+from asx_jax.model._pipeline import (
+    choose_simplices,
+    make_options,
+    prepare_to_choose,
+    warn_unconverged,
+)
 from asx_jax.model._process_group import ProcessGroup
 from asx_jax.model._progress import Progress
 from asx_jax.model._source import Chunk, Data, Source, digest
@@ -162,6 +167,7 @@ def fit(
         training = training._replace(num_bases=_count_distinct(pooled[0], training.num_bases))
         options = jax.tree.map(lambda x: x.astype(rows[0].dtype), options)
         key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(key))
+        prepare_to_choose(training.num_bases, pooled, options)
         bases, info = train_in_rounds(group, bars, saved, rows, key, training, options)
         if not info.converged:
             warn_unconverged(options, training.max_steps)
@@ -169,6 +175,7 @@ def fit(
         with group.locally():
             complex = to_host(choose_simplices(bases, pooled, options))
 
+        prepare_coefficients(complex, few_rows)
         locate = locator(complex, options.prune)
         lengths = basis_lengths(sphere_map, complex, locate, few_rows)
         with group.failing_together(), group.locally():

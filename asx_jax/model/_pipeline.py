@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax._runtime import ArrayLike, Rows, Weighted, call, checks
+from asx_jax._runtime import ArrayLike, Rows, Weighted, bucket, call, checks, compile_ahead, trim
 from asx_jax.complex import SimplexComplex, check_penalties, collect_faces, prune, trimmed
-from asx_jax.projection import project_rows
+from asx_jax.projection import Code, project_rows
 from asx_jax.sphere import warn
 
 Points = tuple[jax.Array, jax.Array]
@@ -54,6 +54,12 @@ def make_options(
     )
 
 
+def prepare_to_choose(num_bases: int, rows: Points, options: Options) -> None:
+    """Start to compile the first step of `choose_simplices`, while the bases are yet to learn."""
+    bases = jax.ShapeDtypeStruct((num_bases, rows[0].shape[1]), rows[0].dtype)
+    compile_ahead(project_rows, bases, Rows(rows[0]), options.radius, certify=False)
+
+
 def choose_simplices(bases: jax.Array, rows: Points, options: Options) -> SimplexComplex:
     """Activate faces of the hull of the learned bases (p, d), and prune them."""
     (points, weight), radius = rows, options.radius
@@ -62,6 +68,7 @@ def choose_simplices(bases: jax.Array, rows: Points, options: Options) -> Simple
         ones = jnp.ones(hull.shape, bases.dtype)
         return SimplexComplex(radius * bases, hull, ones > 0, ones[:, 0], ones)
     code = call(project_rows, bases, Rows(points), radius, certify=False)
+    code = trim(_in_used_slots, code)
     complex = trimmed(call(collect_faces, bases, radius, Weighted((code, weight), divided=False)))
     if not options.prune:
         return complex
@@ -74,6 +81,13 @@ def choose_simplices(bases: jax.Array, rows: Points, options: Options) -> Simple
         max_simplices=options.max_simplices,
         whole_curve=False,
     )[0]
+
+
+def _in_used_slots(code: Code) -> Code:
+    width = bucket(int(np.nonzero(code.weights.any(axis=0))[0].max()) + 1, 16)
+    return dataclasses.replace(
+        code, indices=code.indices[:, :width], weights=code.weights[:, :width]
+    )
 
 
 def warn_unconverged(options: Options, max_steps: int, which: str = "") -> None:
