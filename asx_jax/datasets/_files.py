@@ -60,7 +60,7 @@ class Text:
         rows = [self.lines[index] for index in indices]
         if not rows:
             return np.zeros((0, width))
-        converters: dict[int, Callable[[str], float]] | None = {0: len} if labelled else None
+        converters: dict[int | str, Callable[[str], float]] | None = {0: len} if labelled else None
         try:
             table = np.loadtxt(rows, comments=None, ndmin=2, converters=converters)[:, labelled:]
             if table.shape[1] == width and (np.abs(table) < _LARGEST).all():

@@ -21,12 +21,12 @@ if TYPE_CHECKING:
 
 _Colour = tuple[int, int, int]
 
-_PANEL = 340  # pixels, each way
+_PANEL = 320  # pixels, each way
 _OVERSAMPLING = 3
 _MOST_RATE, _MOST_SECONDS = 20, 30
 _SECONDS_A_TURN = 6.0
 _ELEVATION = math.radians(16)
-_SHADES = 6  # between the paper and each ink
+_SHADES = 5  # between the paper and each ink
 
 _PAPER, _PICTURE, _FLOOR, _SHADOW = (
     (255, 255, 255),
@@ -46,15 +46,17 @@ _HUMAN_CHAINS = (
 
 
 class _Figure(NamedTuple):
-    """Which joints are linked, and each one's colour."""
+    """Which joints are linked, each one's colour, and the size of its dot."""
 
     bones: list[tuple[int, int]]
     colours: list[_Colour]
+    dots: list[float]
 
     @classmethod
     def of(cls, names: Sequence[str], bones: Sequence[tuple[int, int]]) -> "_Figure":
-        sides = (name.partition("_")[0] for name in canonical_names(names))
-        return cls(list(bones), [{"left": _LEFT, "right": _RIGHT}.get(x, _MIDDLE) for x in sides])
+        names, dot = canonical_names(names), 6.5 if len(names) <= 40 else 3.0
+        colours = [{"left": _LEFT, "right": _RIGHT}.get(x.split("_")[0], _MIDDLE) for x in names]
+        return cls(list(bones), colours, [16.0 if name == "head" else dot for name in names])
 
     def draw(self, pen: "ImageDraw.ImageDraw", points: np.ndarray, width: float) -> None:
         """`points` (J, 3) are a pixel and a nearness, so that near bones cover far ones."""
@@ -63,9 +65,8 @@ class _Figure(NamedTuple):
             if is_seen[a] and is_seen[b]:
                 is_across = {self.colours[a], self.colours[b]} == {_LEFT, _RIGHT}
                 _stroke(pen, points[[a, b]], _MIDDLE if is_across else self.colours[b], width)
-        radius = 3.2 if len(points) <= 40 else 1.5
         for joint in np.flatnonzero(is_seen):
-            _stroke(pen, points[[joint]], self.colours[joint], 2 * radius)
+            _stroke(pen, points[[joint]], self.colours[joint], self.dots[joint])
 
 
 def check_gif(path: Path) -> None:

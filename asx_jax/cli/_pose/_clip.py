@@ -65,7 +65,7 @@ def read_clip(args: Namespace) -> tuple[Clip, dict[str, str]]:
     layout = [f" ({key})" for key, names in pose.LAYOUTS.items() if names == clip.names]
     keypoints = f"{tracks[0].format}, {counted(points.shape[2], 'joint')}{''.join(layout)}"
     seen = confidence.any(axis=(0, 2))
-    frames = f"{len(seen):,} at {clip.frame_rate:g} a second; the person is in {seen.sum():,}"
+    frames = f"{seen.size:,} at {clip.frame_rate:g} a second; the person is in {seen.sum():,}"
     return clip, {"keypoints": keypoints, "frames": frames, "camera": about}
 
 

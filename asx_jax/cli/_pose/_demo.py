@@ -29,8 +29,8 @@ def run(args: Namespace) -> None:
     try:
         check_gif(path)
         check_output(path)
-    except (ImportError, OSError) as error:
-        no_picture = f"none; {error}"
+    except (ImportError, OSError) as obstacle:
+        no_picture = f"none; {obstacle}"
     print(f"Lifting {_FRAMES} frames of a generated figure, from one camera ...", flush=True)
     started = time.monotonic()
     world = datasets.articulated_clip(jax.random.key(args.seed), _FRAMES, frame_rate=_FRAME_RATE)

@@ -19,10 +19,10 @@ from asx_jax.cli._messages import note
 from asx_jax.cli._output import check_output
 from asx_jax.cli._pose._animate import animate, check_gif
 from asx_jax.cli._pose._clip import Clip, guess_scale, read_clip
-from asx_jax.cli._pose._placing import on_the_floor, upright_rotation, with_fixed_lengths
+from asx_jax.cli._pose._placing import on_the_floor, upright_rotation
 from asx_jax.datasets import rigid_tree
 
-_Y_UP_FORMATS = (".trc", ".bvh")
+_SCENE_FORMATS = (".trc", ".bvh")  # whose programs expect y up, and which hold no covariance
 _POOR_FIT = 0.06  # of the body's size in the picture
 
 
@@ -48,18 +48,20 @@ def run(args: Namespace) -> None:
         fit = lift_clip(prior, clip, height=args.height, smoothing=args.smoothing)
         facts["fit"] = _judge(clip, fit.pose, skeleton)
 
-    poses = with_fixed_lengths(fit.pose.astype(float), skeleton)
+    poses = fit.pose.astype(float)
     turn = upright_rotation(fit.up.astype(float), snap=clip.is_calibrated)
     upright = poses @ turn.T if clip.is_calibrated else on_the_floor(poses @ turn.T)
     for path in args.output:
-        is_upright = args.axes == "upright" if args.axes else path.suffix.lower() in _Y_UP_FORMATS
+        is_scene = path.suffix.lower() in _SCENE_FORMATS
+        is_upright = args.axes == "upright" if args.axes else is_scene
+        axes = turn if is_upright else np.eye(3)
         pose.write_motion(
             path,
             upright if is_upright else poses,
             skeleton,
             frame_rate=clip.frame_rate,
             first_frame=clip.first_frame,
-            covariance=turn @ fit.covariance @ turn.T if is_upright else fit.covariance,
+            covariance=None if is_scene else axes @ fit.covariance @ axes.T,
             rest_pose=mean_pose,
         )
         own = "the calibration's axes" if clip.is_calibrated else "x right, y down, z forward"
@@ -71,7 +73,7 @@ def run(args: Namespace) -> None:
 
 def lift_clip(
     prior: pose.Prior, clip: Clip, *, height: float | None = None, smoothing: float = 1.0
-) -> "pose.SequenceLift":
+) -> pose.SequenceLift:
     """The fit in NumPy arrays, with a progress bar if someone is watching."""
     views = slice(None) if clip.is_calibrated else 0
     frames = clip.points.shape[1]

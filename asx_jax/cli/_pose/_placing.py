@@ -1,11 +1,8 @@
-"""A lifted motion as animation programs want it: upright, and with bones of one length."""
+"""Standing a motion upright, as animation programs want it."""
 
 import numpy as np
 
-from asx_jax.pose import Skeleton
-
 _SAME_AXIS = np.cos(np.radians(25))
-_STEADY = 0.02  # the spread of a length, relative to it, below which a bone counts as rigid
 
 
 def upright_rotation(up: np.ndarray, snap: bool = False) -> np.ndarray:
@@ -26,18 +23,3 @@ def on_the_floor(poses: np.ndarray) -> np.ndarray:
     origin = poses[0].mean(axis=0)
     origin[1] = np.quantile(poses[..., 1].min(axis=1), 0.25)
     return poses - origin
-
-
-def with_fixed_lengths(poses: np.ndarray, skeleton: Skeleton) -> np.ndarray:
-    """Poses (F, J, 3) in which each bone that is nearly rigid has exactly its median length."""
-    fixed, waiting = poses.copy(), [skeleton.root]
-    while waiting:
-        parent = waiting.pop()
-        for child in (child for above, child in skeleton.bones if above == parent):
-            bone = poses[:, child] - poses[:, parent]
-            lengths = np.linalg.norm(bone, axis=1, keepdims=True)
-            if lengths.std() < _STEADY * lengths.mean() and lengths.all():
-                bone = bone * np.median(lengths) / lengths
-            fixed[:, child] = fixed[:, parent] + bone
-            waiting.append(child)
-    return fixed

@@ -66,8 +66,8 @@ def _is_h36m(poses: np.ndarray) -> bool:
     if poses.shape[1] != len(H36M.names):
         return False
     pelvis, right, left = np.moveaxis(poses[:, [0, 1, 4]].astype(float), 1, 0)
-    sides = [np.nansum(np.linalg.norm(hip - pelvis, axis=1)) for hip in (right, left)]
-    return bool(np.isclose(*sides, rtol=0.1))
+    one, other = (np.nansum(np.linalg.norm(hip - pelvis, axis=1)) for hip in (right, left))
+    return bool(np.isclose(one, other, rtol=0.1))
 
 
 _READERS = {

@@ -14,7 +14,7 @@ import numpy as np
 from asx_jax.pose._skeleton import Skeleton
 
 _POSITION, _ROTATION = "Xposition Yposition Zposition", "Zrotation Xrotation Yrotation"
-_RIGID = 2e-6  # of the largest coordinate: what float32 leaves of a constant length
+_RIGID = 1e-5  # of the largest coordinate: what float32 leaves of a constant length
 _TIP = 0.25  # the length of an End Site, as a share of the bone before it
 
 

@@ -11,7 +11,7 @@ from asx_jax._runtime import checks
 from asx_jax._text import read_text
 from asx_jax.pose._sequence import PinholeCamera
 
-_SHAPES = {
+_SHAPES: dict[str, list[tuple[int, ...]]] = {
     "size": [(2,)],
     "matrix": [(3, 3)],
     "distortions": [(4,), (5,), (8,)],

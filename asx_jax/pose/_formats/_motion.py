@@ -66,7 +66,9 @@ def write_motion(
     rest = joints[0] if rest_pose is None else _as_finite(rest_pose, "rest_pose", joints.shape[1:])
     with replacing(Path(path).expanduser()) as file:
         if suffix == ".npz":
-            _write_npz(file, joints, skeleton, frames, rate, spread)
+            _write_npz(
+                file, skeleton, poses=joints, frames=frames, frame_rate=rate, covariance=spread
+            )
         elif suffix == ".csv":
             _write_csv(file, joints, skeleton, frames, rate, spread)
         elif suffix == ".trc":
@@ -96,23 +98,10 @@ def _as_finite(value: ArrayLike, name: str, shape: tuple[int | None, ...]) -> np
     return array
 
 
-def _write_npz(
-    file: IO[bytes],
-    poses: np.ndarray,
-    skeleton: Skeleton,
-    frames: np.ndarray,
-    frame_rate: float,
-    covariance: np.ndarray | None,
-) -> None:
-    arrays = {
-        "poses": poses,
-        "joint_names": np.array(skeleton.names),
-        "parents": np.array([-1 if parent is None else parent for parent in skeleton.parents]),
-        "frames": frames,
-        "frame_rate": np.array(frame_rate),
-    }
-    arrays |= {} if covariance is None else {"covariance": covariance}
-    np.savez(file, **arrays)  # type: ignore[arg-type]
+def _write_npz(file: IO[bytes], skeleton: Skeleton, **arrays: np.ndarray | float | None) -> None:
+    parents = [-1 if parent is None else parent for parent in skeleton.parents]
+    given = {name: array for name, array in arrays.items() if array is not None}
+    np.savez(file, joint_names=skeleton.names, parents=parents, **given)  # type: ignore[arg-type]
 
 
 def _write_csv(

@@ -48,12 +48,12 @@ def read_detections(files: Sequence[Path], num_joints: int | None, view: int | N
             "the files are not the numbered frames of one recording; pass one pattern, such as "
             + " or ".join(map(repr, list(kinds)[:3]))
         )
-    formats, frames = {}, []
+    formats, frames = set(), []
     for number, file in zip(numbers, files, strict=True):
         format, people = _read_frame(file, f"{file}, frame {number}", num_joints)
-        formats |= {format: None} if people else {}
+        formats |= {format} if people else set()
         frames.append((number, people))
-    return gather(" and ".join(formats), frames)
+    return gather(" and ".join(sorted(formats)), frames)
 
 
 def _read_file(path: Path, num_joints: int | None, view: int | None) -> Detections:

@@ -150,7 +150,7 @@ def _deeplabcut(table: _Table) -> Detections:
     for individual in dict.fromkeys(owner for owner, _, field in headings if field == "x"):
         own = [(joint if owner == individual else "", field) for owner, joint, field in headings]
         parts[individual] = _joint_columns(own)
-    names = tuple(max(parts.values(), key=len, default=()))
+    names = max(map(tuple, parts.values()), key=len, default=())
     if not names:
         raise ValueError(f"{table.path} has no body part with both x and y")
     # DeepLabCut files landmarks of the scene under an individual of their own, "single".

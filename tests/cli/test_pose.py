@@ -1,0 +1,186 @@
+"""The pose commands, on a generated clip whose 3D truth is known."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import asx_jax as asx
+from asx_jax import datasets, pose
+from asx_jax.pose import H36M, LAYOUTS
+
+FRAMES = 60
+LIMBS = [name for name in LAYOUTS["coco17"] if name in H36M.names]
+JOINTS = [*map(H36M.index, LIMBS)]
+INTRINSICS = np.array([[1100, 0, 640], [0, 1100, 360], [0, 0, 1]])
+QUICK = "-p 12 --max-simplices 10 --max-steps 64"
+Z_UP = np.roll(np.eye(3), 1, axis=1).T  # takes y up to z up, as (x, y, z) to (z, x, y)
+TWO = "cam2_json cam1_json --calibration cameras.toml --fps 30"
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return np.asarray(datasets.articulated_clip(jax.random.key(0), FRAMES), float)
+
+
+@pytest.fixture
+def filmed(run, tmp_path, truth):
+    """OpenPose folders of two cameras, in a world in metres with z up; the first one's view."""
+    toml, views = "", []
+    for number, azimuth in ((1, 0), (2, 80)):
+        rotation = Rotation.from_euler("yx", [azimuth, 190], degrees=True).as_matrix()
+        shift = np.array([0, 900, 4500])
+        views.append(truth @ rotation.T + shift)
+        pixels = views[-1][:, JOINTS] @ INTRINSICS.T
+        values = np.zeros((FRAMES, 17, 3))
+        values[:, 5:] = pixels / pixels[..., 2:]
+        (folder := tmp_path / f"cam{number}_json").mkdir()
+        for frame, joints in enumerate(values, 100):
+            people = [{"pose_keypoints_2d": joints.ravel().tolist()}]
+            (folder / f"{frame}_keypoints.json").write_text(json.dumps({"people": people}))
+        toml += f"""[cam_0{number}]
+            size = [1280, 720]
+            matrix = {INTRINSICS.tolist()}
+            distortions = [0, 0, 0, 0]
+            rotation = {Rotation.from_matrix(rotation @ Z_UP.T).as_rotvec().tolist()}
+            translation = {(shift / 1000).tolist()}
+            """
+    (tmp_path / "cameras.toml").write_text(toml)
+    return views[0]
+
+
+def distance(a, b):
+    return np.linalg.norm(a - b, axis=-1)
+
+
+def bvh_joints(path):
+    motion = datasets.read_bvh(path)
+    return motion.poses[:, [*map(motion.skeleton.index, H36M.names)]]
+
+
+@pytest.mark.slow
+def test_one_camera_to_every_format(run, filmed, tmp_path):
+    image = pytest.importorskip("PIL.Image")
+    outputs = "-o m.npz -o m.bvh -o m.trc --animate m.gif"
+    outcome = run(f"lift cam1_json --image-size 1280x720 --focal-length 1100 {outputs}")
+    assert "OpenPose, 17 joints (coco17)" in outcome.out
+    assert "taking 30 frames a second" in outcome.err
+    assert "poorly" not in outcome.err
+    saved, upright = np.load("m.npz"), bvh_joints("m.bvh")
+    found, true = saved["poses"][:, JOINTS], filmed[:, JOINTS]
+    assert distance(found - found.mean(1)[:, None], true - true.mean(1)[:, None]).mean() < 80
+    assert found[..., 2].mean() == pytest.approx(true[..., 2].mean(), rel=0.15)
+    assert saved["frames"][0] == 100
+
+    np.testing.assert_allclose(upright, datasets.read_trc("m.trc").poses, atol=0.02)
+    apart = [distance(each[:, :1], each[:1]) for each in (upright, saved["poses"])]
+    np.testing.assert_allclose(*apart, atol=0.02)
+    assert (tmp_path / "m.bvh").read_text().count("Xposition") == 1
+    assert upright[:, H36M.index("head"), 1].min() > 1200
+    assert np.abs(upright[..., 1].min(axis=1)).max() < 200
+
+    with image.open("m.gif") as gif:
+        first = np.asarray(gif.convert("RGB"), int)
+        gif.seek(gif.n_frames // 2)
+        changed = np.abs(np.asarray(gif.convert("RGB")) - first).any(axis=2)
+    assert min(half.sum() for half in np.hsplit(changed, 2)) > 500
+
+
+@pytest.mark.slow
+def test_two_cameras_give_the_calibrations_world(run, filmed, truth):
+    outcome = run(f"lift {TWO} -o m.npz -o m.bvh")
+    assert "cam_02, cam_01 of cameras.toml, whose lengths are multiplied by 1000" in outcome.out
+    assert distance(np.load("m.npz")["poses"], truth @ Z_UP.T)[:, JOINTS].mean() < 25
+    assert distance(bvh_joints("m.bvh"), truth)[:, JOINTS].mean() < 25
+    assert "poorly" in run(f"lift {TWO} --cameras cam_01,cam_02 -o m.npz").err
+
+
+@pytest.mark.slow
+def test_the_demo_lifts_its_clip(run, tmp_path):
+    pytest.importorskip("PIL")
+    out = run("demo pose").out
+    assert float(out.partition("error:")[2].split()[0]) < 60
+    assert 50_000 < (tmp_path / "asx-jax-demo.gif").stat().st_size < 600_000
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "message"),
+    [
+        ("cam1_json", 1, "say what to write"),
+        ("cam1_json -o m.fbx", 1, "must end in one of .npz, .csv, .trc, .bvh"),
+        ("cam1_json --animate m.mp4", 1, "must end in .gif"),
+        ("cam1_json -o absent/m.bvh", 1, "No such folder"),
+        ("absent.json -o m.bvh", 1, "absent.json: No such file"),
+        ("cam1_json cam2_json -o m.bvh", 1, "need --calibration"),
+        ("cam1_json -o m.bvh --person 1", 1, "has no person 1"),
+        ("cam1_json -o m.bvh --person 0,1", 1, "--person names 2 for 1 camera"),
+        ("cam1_json -o m.bvh --joints body25", 1, "has 17 joints, but 25 are named"),
+        (f"cam1_json -o m.bvh --joints {','.join('abcdefghijklmnopq')}", 1, "none of the prior's"),
+        ("cam1_json -o m.bvh --height 6", 2, "such as 1.75m"),
+        ("cam1_json -o m.bvh --image-size 1080", 2, "such as 1920x1080"),
+        (f"{TWO} -o m.bvh --cameras a,b", 1, "cam_01, cam_02, and no 'a'"),
+        (f"{TWO} -o m.bvh --height 1.8", 1, "--height is for one camera"),
+        ("cam1_json/100_keypoints.json --calibration cameras.toml -o m.bvh", 1, "with --cameras"),
+    ],
+)
+def test_lift_says_what_is_wrong(run, filmed, tmp_path, flags, status, message):
+    assert message in run(f"lift {flags}", status).err
+    assert not list(tmp_path.glob("m.*"))
+
+
+@pytest.fixture
+def given_to_fit(monkeypatch):
+    """The poses and the skeleton that `fit-prior` would fit, without the fit."""
+    given = {}
+
+    def stop(key, poses, num_bases, *, skeleton, **options):
+        given.update(poses=poses, skeleton=skeleton)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(pose, "fit_prior", stop)
+    return given
+
+
+def test_fit_prior_brings_rigs_and_markers_to_one_body(run, tmp_path, truth, given_to_fit):
+    rig = ["Hips", *(f"{s}{part}" for s in ("Right", "Left") for part in ("UpLeg", "Leg", "Foot"))]
+    rig += ["Spine", "Spine1", "Neck", "Head"]
+    rig += [f"{s}{part}" for s in ("Left", "Right") for part in ("Arm", "ForeArm", "Hand")]
+    floor = pose.Skeleton(("Reference", *rig), (None, 0, *(up + 1 for up in H36M.parents[1:])))
+    (tmp_path / "takes").mkdir()
+    pose.write_motion("takes/inches.bvh", np.pad(truth, ((0, 0), (1, 0), (0, 0))) / 25.4, floor)
+    markers = [name[0].upper() + name.partition("_")[2].title() for name in LIMBS]
+    star = pose.Skeleton(tuple(markers), (None, *[0] * 11))
+    pose.write_motion("takes/metres.trc", truth[:, JOINTS] @ Z_UP.T / 1000, star, unit="m")
+
+    err = run("fit-prior takes -o p.asx", 130).err
+    assert "metres.trc: taking z as up" in err
+    assert "scaled to 850 mm" in err
+    skeleton, (from_bvh, from_trc) = given_to_fit["skeleton"], np.split(given_to_fit["poses"], 2)
+    assert {*skeleton.names} == {*LIMBS, "pelvis", "thorax"}
+    expected, limbs = np.asarray(pose.face_forward(truth))[:, JOINTS], [*map(skeleton.index, LIMBS)]
+    np.testing.assert_allclose(from_trc[:, limbs], expected, atol=0.05)
+    np.testing.assert_allclose(from_bvh[:, limbs], expected * 850 / 885, atol=0.05)
+
+
+def test_fit_prior_takes_any_skeleton(run, truth, given_to_fit):
+    poses = truth[:, :7].copy()
+    poses[3, 2] = np.nan
+    np.savez("bug.npz", points3d=poses, joint_names=list("abcdefg"))
+    assert "pass --hips LEFT,RIGHT from a, b" in run("fit-prior bug.npz -o p.asx", 1).err
+    assert "has no joint 'z'" in run("fit-prior bug.npz -o p.asx --joints a,z", 1).err
+    outcome = run("fit-prior bug.npz -o p.asx --joints a,b=R,c,e=L --hips L,R", 130)
+    assert "left out 1 incomplete frame; 'c'" in outcome.err
+    assert given_to_fit["skeleton"].names == ("a", "R", "c", "L")
+    across = given_to_fit["poses"][:, 3] - given_to_fit["poses"][:, 1]
+    np.testing.assert_allclose(across, [[260, 0, 0]] * (FRAMES - 1), atol=0.01)
+
+
+@pytest.mark.slow
+def test_a_prior_from_the_command_serves_lift(run, filmed, truth):
+    np.save("poses.npy", datasets.articulated_clip(jax.random.key(1), 900, frame_rate=150.0))
+    assert "900, from 1 file" in run(f"fit-prior poses.npy -o p.asx {QUICK}").out
+    assert asx.load("p.asx").skeleton == H36M
+    run("lift cam1_json --prior p.asx --calibration cameras.toml -o m.npz --axes upright")
+    assert distance(np.load("m.npz")["poses"], truth).mean() < 60
