@@ -17,7 +17,7 @@ from experiments.pose_scenes import Scene, errors
 from experiments.report import write_table
 
 NOISES = (0.0, 10.0, 20.0)
-DEFAULT, PLAIN = "posterior (default)", "scikit-learn's 32-part mixture"
+DEFAULT, PLAIN = "posterior (default)", "scikit-learn's 32-component mixture"
 
 # The values tried for each setting. The search starts from the first of each.
 GRIDS: dict[str, tuple[Callable[..., Any], dict[str, tuple[Any, ...]]]] = {

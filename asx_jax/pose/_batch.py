@@ -1,19 +1,26 @@
 """Arguments whose leading axes broadcast against each other, as rows."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax import _rows
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, Rows, call, checks, in_blocks
 from asx_jax.pose._skeleton import Skeleton
+from asx_jax.projection import Schedule, by_schedule
+
+Arrays = dict[str, jax.Array]
 
 Batched = dict[str, tuple[Any, int]]
-"""Arguments by name: each an array, and how many of its axes follow the batch axes."""
+"""Arguments by name: each a NumPy or JAX array, and how many of its axes follow the batch axes."""
+
+_Row, _Result = TypeVar("_Row"), TypeVar("_Result")
+
+# How many components are worked on at once. Each holds about 30 kB, for 17 joints.
+_CPU_COMPONENTS, _ACCELERATOR_COMPONENTS = 192, 16384
 
 
 def as_shaped(value: ArrayLike, name: str, tail: tuple[int | str, ...]) -> Any:
@@ -50,21 +57,53 @@ def batch_shape(arguments: Batched) -> tuple[int, ...]:
         raise ValueError(f"the leading axes of {listed} do not broadcast") from None
 
 
-def as_rows(array: Any, ndim: int, batch: tuple[int, ...]) -> Any:
-    """`array`, broadcast to `batch` and flattened to one leading axis, which `ndim` axes follow."""
-    shape = batch + array.shape[array.ndim - ndim :]
-    if array.shape != shape:
-        on_host = not checks.is_traced(array) and checks.is_on_host(array)
-        array = np.broadcast_to(array, shape) if on_host else jnp.broadcast_to(array, shape)
-    return _rows.flatten_batch(array, ndim)[0]
+def split_arguments(arguments: Batched) -> tuple[Arrays, Arrays, tuple[int, ...]]:
+    """Those that all rows have in common, the others broadcast, and the batch's shape.
+
+    The first argument is never among the common ones.
+    """
+    batch, common, rows = batch_shape(arguments), {}, {}
+    for name, (array, ndim) in arguments.items():
+        shape = batch + array.shape[array.ndim - ndim :]
+        if rows and array.ndim == ndim:
+            common[name] = array
+        elif array.shape == shape:
+            rows[name] = array
+        else:
+            rows[name] = array.__array_namespace__().broadcast_to(array, shape)
+    return common, rows, batch
 
 
-def map_batch(f: Callable[..., jax.Array], arguments: Batched, **static: Any) -> jax.Array:
+def map_batch(f: Callable[..., jax.Array], arguments: Batched, **static: Hashable) -> jax.Array:
     """`f(**rows, **static)` for an `f` that treats each row by itself, in the batch's shape."""
-    batch = batch_shape(arguments)
-    rows = {name: as_rows(array, ndim, batch) for name, (array, ndim) in arguments.items()}
-    return _rows.unflatten_batch(_rows.map_rows(_call, None, rows, function=f, **static), batch)
+    common, rows, batch = split_arguments(arguments)
+    return call(_on_rows, common, Rows(rows, len(batch)), function=f, **static)
 
 
-def _call(_: None, rows: dict[str, jax.Array], *, function: Any, **static: Any) -> jax.Array:
-    return function(**rows, **static)
+def _on_rows(
+    common: Arrays, rows: Arrays, *, function: Callable[..., jax.Array], **static: Hashable
+) -> jax.Array:
+    count = len(next(iter(rows.values())))
+    repeated = {name: jnp.broadcast_to(x, (count, *x.shape)) for name, x in common.items()}
+    return function(**rows, **repeated, **static)
+
+
+def map_in_blocks(
+    f: Callable[[_Row], _Result], rows: _Row, components: int, schedule: Schedule
+) -> _Result:
+    """`vmap(f)(rows)`, where a row works on that many components, in bounded memory.
+
+    A CPU's blocks stay in its cache, and an accelerator's are large enough to fill it.
+    """
+
+    def mapped(rows: _Row) -> _Result:
+        if len(jax.tree.leaves(rows)[0]) != 1:
+            return jax.vmap(f)(rows)
+        # XLA:CPU's reductions are many times slower beside an axis of length 1.
+        return jax.tree.map(lambda x: x[None], f(jax.tree.map(lambda x: x[0], rows)))
+
+    small, large = (max(n // components, 1) for n in (_CPU_COMPONENTS, _ACCELERATOR_COMPONENTS))
+    if len(jax.tree.leaves(rows)[0]) <= small:
+        return mapped(rows)
+    blocks = functools.partial(in_blocks, jax.checkpoint(mapped), rows)
+    return by_schedule(schedule, lambda: blocks(small), lambda: blocks(large))

@@ -1,13 +1,10 @@
-"""Estimating what a sighting leaves open: the camera, and which detections are wrong.
+"""Estimating what an observation leaves open: the camera, and which detections are wrong.
 
 Both are refined together, with the pose integrated out, since a pose that is fitted first bends to
-hide either kind of error. A rough stage runs from every start under the prior merged into one
-component. The best few results go on under the components that explain them best. The number of
-steps is fixed, so the derivative of the estimate is that of these very steps.
+hide either kind of error. The coarse model gives a start, and the short list finishes. Each choice
+is a weighted mean, and the number of steps is fixed. So the estimate is continuous, and its
+derivative is that of these very steps.
 """
-
-import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,157 +12,125 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import divide, dot, einsum, norm
-from asx_jax.pose._camera import from_angles
 from asx_jax.pose._cholesky import cholesky_and_inverse
-from asx_jax.pose._mixture import DEGREES_OF_FREEDOM, Mixture, project_mixture, weigh
-from asx_jax.pose._posterior import Conditioned, condition
-from asx_jax.pose._sighting import Sighting, View, whitening_view
+from asx_jax.pose._mixture import Mixture
+from asx_jax.pose._observation import Observation, View
+from asx_jax.pose._posterior import Conditional, Posterior, condition, infer, update
+from asx_jax.pose._procrustes import mirrored_in_depth, orthonormal, procrustes
+from asx_jax.pose._shortlist import Coarse, best_few
 
-_STEPS = 8  # in each stage
-_FINALISTS = 3
-_SHORTLIST = 8  # components for a finalist
-_SAME_CAMERA = 0.25  # starts that end nearer than this, in relative distance, count as one
+# These were chosen on validation trials of CMU's motion capture.
+_SHORTLIST = 8
+_STEPS, _ROBUST_STEPS = 2, 3  # on the short list
 _LARGEST_STEP = 0.6  # in radians
 _CAUCHY_WIDTH = 3.0  # in standard deviations of the noise
-_FIRST_DOUBT = 64.0  # a robust stage starts with the noise's variance multiplied by this
+# The robust loss starts wide and narrows, so that wrong joints stand out before they are fitted.
+_ANNEALING = (64.0, 32.0, 16.0, 8.0, 4.0, 2.0)  # multiples of the noise's variance
 
 # How a camera can change: a turn about each axis, and a zoom.
 _CHANGES = np.concatenate([np.cross(np.eye(3)[:, None], np.eye(3)), np.eye(3)[None]])
 
-
-class _Estimate(NamedTuple):
-    camera: jax.Array  # (2, 3)
-    trust: jax.Array  # (J,): from 0 to 1, multiplies the confidence
+_State = tuple[jax.Array, jax.Array]  # a camera (2, 3), and IRLS weights (J,) from 0 to 1
 
 
-def calibrate(mixture: Mixture, seen: Sighting, *, num_starts: int, robust: bool) -> Sighting:
-    """`seen` with an estimated camera, unless `num_starts` is 0, and robust confidences."""
-    merged = mixture.merged()
-    size = _spread(seen) if num_starts else mixture.size_in_image(seen.camera)
-    weight = whitening_view(seen, size).weight
-    refine = functools.partial(_refine, seen.points, weight, num_starts > 0, robust)
-    score = functools.partial(_score, seen.points, weight, robust)
+def calibrate(
+    mixture: Mixture, coarse: Coarse, observed: Observation, *, num_starts: int, robust: bool
+) -> Observation:
+    """`observed` with an estimated camera, unless `num_starts` is 0, and robust confidences."""
+    points, camera = observed.points, observed.camera
+    if num_starts:
+        camera = _apparent_scale(mixture, observed) * jnp.eye(2, 3, dtype=points.dtype)
+    weight = observed.whitening_view(mixture.size_in_image(camera)).weight
 
-    def finish(rough: _Estimate) -> tuple[_Estimate, jax.Array]:
-        count = min(_SHORTLIST, len(mixture.mean))
-        shortlist = mixture.take(lax.top_k(score(mixture, rough)[1], count)[1])
-        estimate = refine(shortlist, rough.camera)
-        return estimate, score(shortlist, estimate)[0]
+    def coarse_step(irls: jax.Array, annealing: jax.Array) -> tuple[jax.Array, None]:
+        view = View(camera, weight * irls)
+        whitened = coarse.whiten(view, points)
+        cameras = procrustes(whitened.mean, whitened.image) if num_starts else camera[:, :, None]
+        innovation = whitened.innovation(cameras)
+        responsibility = jax.nn.softmax(whitened.log_evidence(innovation) / mixture.temperature)
+        residual = dot(whitened.whitener.T, dot(innovation, responsibility))
+        return _cauchy_weight(residual, irls, annealing), None
 
-    starts = _starts(merged, seen, num_starts) if num_starts else seen.camera[None]
-    rough = jax.vmap(refine, (None, 0))(merged, starts)
-    objectives = jax.vmap(score, (None, 0))(merged, rough)[0]
-    finalists, objectives = lax.map(finish, _take(rough, _distinct_best(rough.camera, objectives)))
-    best = _take(finalists, jnp.argmin(jnp.nan_to_num(objectives, nan=jnp.inf)))
-    return seen._replace(camera=best.camera, confidence=seen.confidence * best.trust)
-
-
-def _take(estimates: _Estimate, index: jax.Array) -> _Estimate:
-    return _Estimate(estimates.camera[index], estimates.trust[index])
-
-
-def _spread(seen: Sighting) -> jax.Array:
-    """What `Mixture.size_in_image` would be, judged from the points alone."""
-    present = (seen.confidence > 0).astype(seen.points.dtype)
-    return norm(View(seen.camera, divide(present, present.sum())).of_points(seen.points))
-
-
-def _starts(merged: Mixture, seen: Sighting, count: int) -> jax.Array:
-    """Cameras (count, 2, 3) from all around, each rolled and scaled to fit the mean pose."""
-    turn = np.arange(count)
-    angles = [turn * np.pi * (3 - np.sqrt(5)), np.arcsin((2 * turn + 1) / count - 1)]
-    azimuth, elevation = jnp.asarray(np.stack(angles).astype(seen.points.dtype))
-    level, unit = jnp.zeros_like(azimuth), jnp.ones_like(azimuth)
-    view = View(seen.camera, seen.confidence)
-    image = view.of_points(seen.points)
-
-    def images(roll: jax.Array) -> jax.Array:
-        cameras = from_angles(azimuth, elevation, roll, unit)
-        return view.of_points(einsum("ja,sia->sji", merged.mean.reshape(-1, 3), cameras))
-
-    upright, sideways = images(level), images(level + np.pi / 2)
-    along, across = dot(upright, image), dot(sideways, image)
-    roll = jnp.arctan2(across, jnp.where(along == 0, 1, along))
-    return from_angles(azimuth, elevation, roll, divide(norm(image), norm(upright)))
-
-
-def _distinct_best(cameras: jax.Array, objectives: jax.Array) -> jax.Array:
-    """The indices of the best few cameras (s, 2, 3), skipping any that repeats a better one."""
-    flat, chosen = cameras.reshape(len(cameras), -1), []
-    objectives = jnp.nan_to_num(objectives, nan=jnp.inf)
-    for _ in range(min(_FINALISTS, len(cameras))):
-        best = jnp.argmin(objectives)
-        same = norm(flat - flat[best, None]) <= _SAME_CAMERA * norm(flat[best])
-        objectives = jnp.where(same, jnp.inf, objectives)
-        chosen.append(best)
-    return jnp.stack(chosen)
-
-
-def _score(
-    points: jax.Array, weight: jax.Array, robust: bool, mixture: Mixture, estimate: _Estimate
-) -> tuple[jax.Array, jax.Array]:
-    """The objective, and each component's log evidence (T,). They only decide among estimates."""
-    points, weight, mixture, estimate = lax.stop_gradient((points, weight, mixture, estimate))
-    view = View(estimate.camera, weight * estimate.trust)
-    projected = project_mixture(mixture, view)
-    innovation = projected.innovation(view.of_points(points))
-    log_evidence = projected.log_evidence(jnp.sum(innovation**2, axis=1))
-    objective = weigh(log_evidence, mixture.temperature)[1]
-    if robust:  # the price of distrust, which turns weighted squares into the Cauchy loss
-        price = estimate.trust - 1 - jnp.log(estimate.trust)
-        objective += (_CAUCHY_WIDTH**2 / 2 - 1) * jnp.sum(jnp.where(weight > 0, price, 0))
-    return objective, log_evidence
-
-
-def _refine(
-    points: jax.Array,
-    weight: jax.Array,
-    moves: bool,
-    robust: bool,
-    mixture: Mixture,
-    camera: jax.Array,
-) -> _Estimate:
-    """One stage. The trust starts low and is let up, so that wrong joints stand out early."""
-
-    @jax.checkpoint
-    def step(estimate: _Estimate, doubt: jax.Array) -> tuple[_Estimate, None]:
-        camera, trust = estimate
-        parts = condition(mixture, View(camera, weight * trust))
-        innovation, means = parts.given(points)
-        sq_distance = jnp.sum(innovation**2, axis=1)
-        share, _ = weigh(parts.projected.log_evidence(sq_distance), mixture.temperature)
+    def fine_step(state: _State, _: None) -> tuple[_State, None]:
+        camera, irls = state
+        view = View(camera, weight * irls)
+        _, parts, posterior = infer(mixture, coarse, view, points, _SHORTLIST)
         if robust:
-            residual = points - dot(dot(share, means).reshape(-1, 3), camera.T)
-            residual -= parts.view.centroid(residual)[None]
-            trust = 1 / (doubt + weight * jnp.sum(residual**2, axis=1) / _CAUCHY_WIDTH**2)
-        if moves:
-            camera = _changed(camera, _gauss_newton(parts, share, innovation, means))
-        return _Estimate(camera, trust), None
+            pull = posterior.responsibility[:, None] * posterior.innovation
+            irls = _cauchy_weight(einsum("tm,tmn->n", pull, parts.whitener).reshape(-1, 2), irls, 1)
+        if num_starts:
+            camera = _changed(camera, _gauss_newton(view, parts, posterior)[0])
+        return (camera, irls), None
 
-    doubts = np.maximum(np.geomspace(_FIRST_DOUBT, 0.25, _STEPS), 1).astype(weight.dtype)
-    trust = jnp.full_like(weight, 1 / _FIRST_DOUBT if robust else 1)
-    return lax.scan(step, _Estimate(camera, trust), doubts)[0]
+    irls = jnp.ones_like(weight)
+    if robust:
+        annealing = np.array(_ANNEALING, weight.dtype)
+        irls = lax.scan(jax.checkpoint(coarse_step), irls / annealing[0], annealing)[0]
+    if num_starts:
+        camera = _first_camera(mixture, coarse, View(camera, weight * irls), points, num_starts)
+    steps = _ROBUST_STEPS if robust else _STEPS
+    camera, irls = lax.scan(jax.checkpoint(fine_step), (camera, irls), length=steps)[0]
+    return observed._replace(camera=camera, confidence=observed.confidence * irls)
+
+
+def _cauchy_weight(residual: jax.Array, irls: jax.Array, annealing: jax.Array | int) -> jax.Array:
+    """The next IRLS weights (J,), from residuals (J, 2) that were whitened with the last."""
+    return 1 / (annealing + jnp.sum(residual**2, axis=1) / irls / _CAUCHY_WIDTH**2)
+
+
+def _apparent_scale(mixture: Mixture, observed: Observation) -> jax.Array:
+    """About the camera's scale: the spread of the points, over that of the same joints in 3D."""
+    view = View(observed.camera, (observed.confidence > 0).astype(observed.points.dtype))
+    usual = dot(jax.nn.softmax(mixture.log_probability), mixture.mean).reshape(-1, 3)
+    offsets = observed.points - observed.points[jnp.argmax(view.weight), None]  # 0 if they coincide
+    return divide(*(norm(view.of_points(x).ravel()) for x in (offsets, usual)))
+
+
+def _first_camera(
+    mixture: Mixture, coarse: Coarse, view: View, points: jax.Array, count: int
+) -> jax.Array:
+    """A mean (2, 3) of the cameras that `count` components propose, weighted by their evidence."""
+    whitened = coarse.whiten(view, points)
+    cameras = procrustes(whitened.mean, whitened.image)
+    index, log_taper = best_few(whitened.log_evidence(whitened.innovation(cameras)), count)
+    cameras, means = (jnp.moveaxis(x, 2, 0)[index] for x in (cameras, whitened.mean))
+    pairs = jnp.stack([cameras, jax.vmap(mirrored_in_depth)(cameras, means)], axis=1)
+
+    def improve(t: jax.Array, camera: jax.Array) -> tuple[jax.Array, jax.Array]:
+        own = view._replace(camera=camera)
+        parts = condition(mixture.take(t[None]), own)
+        posterior = update(parts, jnp.zeros_like(log_taper[:1]), own, points, 1.0)
+        step, fall = _gauss_newton(own, parts, posterior)
+        return _changed(camera, step), posterior.objective - fall
+
+    cameras, objectives = jax.vmap(improve)(jnp.repeat(index, 2), lax.collapse(pairs, 0, 2))
+    weight = jax.nn.softmax(jnp.repeat(log_taper, 2) - objectives / mixture.temperature)
+    scale = dot(weight, norm(lax.collapse(cameras, 1))) * 2**-0.5
+    return scale * orthonormal(einsum("s,sia->ia", weight, cameras))
 
 
 def _gauss_newton(
-    parts: Conditioned, share: jax.Array, innovation: jax.Array, means: jax.Array
-) -> jax.Array:
-    """The amounts (4,) of `_CHANGES` that lower the objective, by a damped Gauss-Newton step."""
-    matrix, whitener, dtype = parts.view.matrix, parts.projected.whitener, means.dtype
-    changes = einsum("mja,cab->cmjb", matrix.reshape(len(matrix), -1, 3), _CHANGES.astype(dtype))
-    changes = lax.collapse(changes, 2)
-    jacobian = einsum("tnm,tcm->tcn", whitener, einsum("cmd,td->tcm", changes, means))
-    stiffness = share * (DEGREES_OF_FREEDOM + parts.projected.observed)
-    stiffness /= DEGREES_OF_FREEDOM + jnp.sum(innovation**2, axis=1)
-    pull = einsum("tcm,tm->c", jacobian, stiffness[:, None] * innovation)
+    view: View, parts: Conditional, posterior: Posterior
+) -> tuple[jax.Array, jax.Array]:
+    """A damped step, as amounts (4,) of `_CHANGES`, and by how much the objective should fall."""
+    matrix, responsibility = view.matrix, posterior.responsibility
+    generators = _CHANGES.astype(matrix.dtype)
+    changes = einsum("ia,cab->cib", view.camera, generators)
+    centred = einsum("jk,tka->tja", view.centering, posterior.mean.reshape(len(parts.mean), -1, 3))
+    moved = lax.collapse(einsum("cia,tja->tcji", changes, centred), 2)
+    jacobian = einsum("tnm,tcm->tcn", parts.whitener, moved)
+    weighted = (responsibility * posterior.precision)[:, None, None] * jacobian
+    pull = einsum("tcm,tm->c", weighted, posterior.innovation)
+    curvature = einsum("tcm,tem->ce", weighted, jacobian)
+    curvature += (1 + 1e-4 * jnp.trace(curvature)) * jnp.eye(4, dtype=matrix.dtype)
     # A view that shows more of the pose's variety spreads the density thinner.
-    volume = einsum("tnm,tnd->md", share[:, None, None] * whitener, parts.gain)
-    curvature = einsum("tcm,tem->ce", stiffness[:, None, None] * jacobian, jacobian)
-    curvature += (1 + 1e-4 * jnp.trace(curvature)) * jnp.eye(4, dtype=dtype)
-    downhill = pull - einsum("cmd,md->c", changes, volume)
+    volume = einsum("tnm,tnd->md", responsibility[:, None, None] * parts.whitener, parts.gain)
+    volume = einsum("jk,jika->ia", view.centering, volume.reshape(len(view.weight), 2, -1, 3))
+    downhill = pull - einsum("cia,ia->c", changes, volume)
     inverse = cholesky_and_inverse(curvature[None])[1][0]
     step = dot(dot(inverse, downhill), inverse)
-    return step * lax.rsqrt(1 + jnp.sum(step**2) / _LARGEST_STEP**2)
+    step *= lax.rsqrt(1 + jnp.sum(step**2) / _LARGEST_STEP**2)
+    return step, dot(step, downhill - dot(curvature, step) / 2)
 
 
 def _changed(camera: jax.Array, amounts: jax.Array) -> jax.Array:

@@ -19,7 +19,7 @@ _LARGEST_ELIMINATED = 20  # beyond this size, matrix products do the work faster
 @jax.custom_jvp
 def cholesky_and_inverse(matrices: jax.Array) -> Factors:
     """For matrices (T, m, m), the lower factors L with `L @ L.T = matrix`, and their inverses."""
-    return _by_halves(matrices)
+    return _factorize(matrices)
 
 
 @cholesky_and_inverse.defjvp
@@ -31,10 +31,22 @@ def _jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Factors
     return (lower, inverse), (dot(lower, change), -dot(change, inverse))
 
 
+@jax.custom_batching.custom_vmap
+def _factorize(matrices: jax.Array) -> Factors:
+    return _by_halves(matrices)
+
+
+@_factorize.def_vmap
+def _as_more_matrices(_: int, __: object, matrices: jax.Array) -> tuple[Factors, tuple[bool, bool]]:
+    """A caller's `vmap` lengthens the one axis of matrices, and so fills the vector lanes."""
+    lower, inverse = _factorize(lax.collapse(matrices, 0, 2))
+    return (lower.reshape(matrices.shape), inverse.reshape(matrices.shape)), (True, True)
+
+
 def _by_halves(matrices: jax.Array) -> Factors:
     size = matrices.shape[-1]
     if size <= _LARGEST_ELIMINATED:
-        return _by_elimination(matrices)
+        return by_elimination(matrices)
     half = size // 2
     top, top_inverse = _by_halves(matrices[:, :half, :half])
     left = dot(matrices[:, half:, :half], top_inverse.mT)
@@ -44,7 +56,7 @@ def _by_halves(matrices: jax.Array) -> Factors:
     return lower, jnp.block([[top_inverse, zeros], [left_inverse, bottom_inverse]])
 
 
-def _by_elimination(matrices: jax.Array) -> Factors:
+def by_elimination(matrices: jax.Array) -> Factors:
     """Gaussian elimination, which records its row operations in the entries that it clears."""
     size = matrices.shape[-1]
     row, column = (lax.broadcasted_iota(jnp.int32, (size, size, 1), axis) for axis in (0, 1))

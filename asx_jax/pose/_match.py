@@ -50,6 +50,11 @@ class JointMatch:
         taken = array.take(np.array([index or 0 for index in self.source], np.int32), axis=axis)
         return array.__array_namespace__().where(detected, taken, fill)
 
+    def restore(self, array: jax.Array, count: int) -> jax.Array:
+        """Values (..., J) for the prior's joints, as (..., count) for the detector's; else 0."""
+        home = (self.source.index(k) if k in self.source else None for k in range(count))
+        return JointMatch(tuple(home), ()).select(array, -1, 0)
+
 
 def skeleton_of(prior: Prior) -> Skeleton | None:
     """A prior's skeleton. One of 17 joints that has none is taken to be `H36M`."""

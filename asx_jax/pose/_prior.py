@@ -104,6 +104,19 @@ def fit_prior(
         skeleton: The J joints, by which a detector's are matched. By default `H36M`, if there are
             17 and its left and right bones come out alike.
         options: Further keywords of `asx.fit`, such as `radius` or `sample_weight`.
+
+    Warns:
+        UserWarning: If the poses move about or face different ways, as in world coordinates.
+
+    Example:
+        >>> from asx_jax.datasets import articulated_figure
+        >>> poses = articulated_figure(jax.random.key(0), 1000)[:900]
+        >>> prior = fit_prior(jax.random.key(0), poses, 12, max_simplices=10, max_steps=64)
+        >>> prior.bases.shape, prior.skeleton == H36M
+        ((12, 51), True)
+
+    References:
+        Wang, Flynn, Wang and Yuille, "Representing Data by a Mixture of Activated Simplices".
     """
     checks.check_choice(sphere, "sphere", ("center", "normalize"))
     smoothing = float(checks.as_scalar(smoothing, "smoothing", float, allow_zero=True))

@@ -1,13 +1,12 @@
 """What lifting returns."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from asx_jax._linalg import dot
-from asx_jax.pose._sighting import Sighting, View
+from asx_jax.pose._observation import Observation, View
 from asx_jax.projection import Status
 
 
@@ -22,7 +21,8 @@ class Lift:
         translation: Shape (..., 2), in image units.
         objective: Shape (...,): see `objective`. It is infinite where the status is `INVALID`.
         simplex: Shape (...,), int32: the best row of `prior.model.complex`.
-        confidence: Shape (..., J): as used. It is 0 for a missing joint, and `robust` lowers it.
+        confidence: Shape (..., K): as used, for the K joints of `points2d`. It is 0 for one that
+            is missing or ignored, and `robust` lowers it.
         status: Shape (...,), int32: a `Status`. It is `DEGENERATE` for a camera of rank below 2,
             for fewer than 2 joints, or for too few to estimate a camera (4, not all at one
             place). The pose is then finite, but comes mostly from the prior.
@@ -50,16 +50,16 @@ class PosteriorLift(Lift):
 
 
 def common_fields(
-    view: View, seen: Sighting, pose: jax.Array, objective: jax.Array, simplex: jax.Array
-) -> dict[str, Any]:
-    """The fields of a `Lift`, for n sightings under one view and their poses (n, J, 3)."""
-    status = jnp.where(jnp.isfinite(objective), seen.status, Status.INVALID.value)
+    view: View, observed: Observation, pose: jax.Array, objective: jax.Array, simplex: jax.Array
+) -> dict[str, jax.Array]:
+    """The fields of a `Lift`, for one observation and its pose (J, 3)."""
+    status = jnp.where(jnp.isfinite(objective), observed.status, Status.INVALID.value)
     return {
         "pose": pose,
-        "camera": seen.camera,
-        "translation": view.centroid(seen.points) - dot(view.centroid(pose), view.camera.T),
+        "camera": observed.camera,
+        "translation": view.centroid(observed.points) - dot(view.camera, view.centroid(pose)),
         "objective": jnp.where(status == Status.INVALID.value, jnp.inf, objective),
         "simplex": simplex.astype(jnp.int32),
-        "confidence": seen.confidence,
+        "confidence": observed.confidence,
         "status": status,
     }

@@ -5,70 +5,45 @@ simplex is moved out to the largest in the training data and joined to the centr
 again a complex, now of poses, and its image under a camera is one too. So the rule is `nearest`.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 
-from asx_jax._linalg import dot
-from asx_jax.complex._nearest import _nearest_rows, _prepare
+from asx_jax._linalg import dot, einsum
+from asx_jax.complex import SimplexComplex, index_complex, search
+from asx_jax.pose._observation import Observation, View
 from asx_jax.pose._prior import Prior
 from asx_jax.pose._result import Lift, common_fields
-from asx_jax.pose._sighting import Sighting, View
-from asx_jax.projection._derivative import to_dense
+from asx_jax.projection import Schedule
 
 
-class Cones(NamedTuple):
-    """The complex of poses.
-
-    Attributes:
-        corners: Shape (1 + p, 3 J): the centre, then the bases as poses.
-        vertices: Shape (T, 1 + k): indices of `corners`.
-        mask: Shape (T, 1 + k).
-    """
-
-    corners: jax.Array
-    vertices: jax.Array
-    mask: jax.Array
-
-
-def as_cones(prior: Prior) -> Cones:
-    """The poses that a prior allows."""
+def as_cones(prior: Prior) -> SimplexComplex:
+    """The poses that a prior allows, less the sphere's centre, which is vertex 0."""
     complex = prior.model.complex
-    rays = jnp.pad(prior.scale * prior.reach * complex.bases, ((1, 0), (0, 0)))
-    return Cones(
-        prior.model.sphere.center[None] + rays,
-        jnp.pad(complex.vertices + 1, ((0, 0), (1, 0))),
-        jnp.hstack([complex.mask.any(axis=1, keepdims=True), complex.mask]),
+    return SimplexComplex(
+        bases=jnp.pad(prior.scale * prior.reach * complex.bases, ((1, 0), (0, 0))),
+        vertices=jnp.pad(complex.vertices + 1, ((0, 0), (1, 0))),
+        mask=jnp.hstack([complex.mask.any(axis=1, keepdims=True), complex.mask]),
+        probability=complex.probability,
+        concentration=jnp.pad(complex.concentration, ((0, 0), (1, 0)), constant_values=1),
     )
 
 
-class Prepared(NamedTuple):
-    """Cones, and their image under one view, in the form that `nearest` searches."""
+def lift_simplex(
+    cones: SimplexComplex, origin: jax.Array, observed: Observation, schedule: Schedule
+) -> Lift:
+    """The paper's equation 7, for n observations that differ only in their points.
 
-    view: View
-    cones: Cones
-    image: Any
-
-
-def prepare(cones: Cones, seen: Sighting) -> Prepared:
-    """The work that is common to all the poses that are seen as this one is."""
-    view = View(seen.camera, seen.confidence)
-    image = _prepare((dot(cones.corners, view.matrix.T), cones.vertices, cones.mask))
-    return Prepared(view, cones, image)
-
-
-def lift_alike(prepared: Prepared, seen: Sighting) -> Lift:
-    """Lift n sightings that share the prepared view."""
-    view, (corners, vertices, _), image = prepared
-    hit = _nearest_rows(image, view.of_points(seen.points), schedule="auto")
-    weights = to_dense(vertices[hit.simplex], hit.weights[:, : vertices.shape[1]], len(corners))
-    pose = dot(weights, corners).reshape(len(weights), -1, 3)
-    seen = seen._replace(status=jnp.maximum(seen.status, hit.status))
-    return Lift(**common_fields(view, seen, pose, hit.sq_distance, hit.simplex))
-
-
-def lift_one(cones: Cones, seen: Sighting) -> Lift:
-    """Lift one sighting under a view of its own."""
-    lifted = lift_alike(prepare(cones, seen), jax.tree.map(lambda leaf: leaf[None], seen))
-    return jax.tree.map(lambda leaf: leaf[0], lifted)
+    The cones stand at the pose `origin` (3 J,).
+    """
+    view = View(observed.camera[0], observed.confidence[0])
+    matrix = view.matrix
+    images = jax.lax.collapse(jax.vmap(view.of_points)(observed.points), 1)
+    shown = dataclasses.replace(cones, bases=dot(cones.bases, matrix.T))
+    hit = search(index_complex(shown), images - dot(matrix, origin)[None], schedule=schedule)
+    corners = cones.bases[cones.vertices[hit.simplex]]
+    poses = origin[None] + einsum("nk,nkd->nd", hit.weights[:, : corners.shape[1]], corners)
+    observed = observed._replace(status=jnp.maximum(observed.status, hit.status))
+    rows = observed, poses.reshape(len(poses), -1, 3), hit.sq_distance, hit.simplex
+    return Lift(**jax.vmap(common_fields, (None, 0, 0, 0, 0))(view, *rows))

@@ -102,7 +102,7 @@ def test_the_log_density_against_scipy(prior, poses, noise):
 def test_the_default_prior_is_an_ordinary_small_file():
     path = Path(pose.__file__).with_name("default_prior.asx")
     assert path.stat().st_size < 3e6
-    prior, saved = pose.default_prior(), asx.load(path).replace(skeleton=pose.H36M)
+    prior, saved = pose.default_prior(), asx.load(path)
     jax.tree.map(np.testing.assert_array_equal, prior, saved)
     usual = np.asarray(prior.model.sphere.center).reshape(17, 3)
     assert 350 < np.linalg.norm(usual[5] - usual[6]) < 450  # a shin, in millimetres

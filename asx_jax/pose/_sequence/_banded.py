@@ -13,7 +13,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from asx_jax._linalg import dot, einsum
-from asx_jax.pose._cholesky import _by_elimination
+from asx_jax.pose._cholesky import by_elimination
 
 Frame = TypeVar("Frame")
 
@@ -87,7 +87,7 @@ def factorize(block_row: Callable[[Frame], BlockRow], frames: Frame, damping: ja
 
 def inverse_factor(matrix: jax.Array) -> jax.Array:
     """The inverse of one matrix's Cholesky factor, by the single loop, which compiles fastest."""
-    return _by_elimination(matrix[None])[1][0]
+    return by_elimination(matrix[None])[1][0]
 
 
 def solve(factor: Factor, frames: jax.Array, shared: jax.Array) -> tuple[jax.Array, jax.Array]:

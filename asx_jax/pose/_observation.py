@@ -1,0 +1,157 @@
+"""What is known of one pose: its 2D joints, how reliable they are, and the camera."""
+
+import functools
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from asx_jax._linalg import divide, dot, norm
+from asx_jax._runtime import ArrayLike, checks
+from asx_jax.pose._batch import Arrays, Batched, as_shaped
+from asx_jax.pose._match import JointMatch
+from asx_jax.pose._mixture import DEFAULT_NOISE, LEAST_NOISE
+from asx_jax.pose._prior import Prior, check_prior
+from asx_jax.projection import Status
+
+_FLATTEST_CAMERA = 1e-4  # the ratio of its singular values
+_JOINTS_FOR_A_CAMERA = 4
+
+_Values = TypeVar("_Values", np.ndarray, jax.Array)
+
+
+class View(NamedTuple):
+    """A linear map from poses to weighted image points, from which translation has dropped out.
+
+    Attributes:
+        camera: Shape (2, 3).
+        weight: Shape (J,): what each joint's squared error is multiplied by.
+    """
+
+    camera: jax.Array
+    weight: jax.Array
+
+    def centroid(self, points: jax.Array) -> jax.Array:
+        """The weighted mean (..., m) of points (..., J, m): the best translation of a residual."""
+        return dot(divide(self.weight, self.weight.sum()), points)
+
+    def of_points(self, points: jax.Array) -> jax.Array:
+        """Image points (J, 2), centred and weighted."""
+        return _root(self.weight)[:, None] * (points - self.centroid(points)[None])
+
+    @property
+    def centering(self) -> jax.Array:
+        """Shape (J, J): `of_points` as a matrix."""
+        return self.of_points(jnp.eye(len(self.weight), dtype=self.weight.dtype))
+
+    @property
+    def matrix(self) -> jax.Array:
+        """Shape (2 J, 3 J): takes a flattened pose to `of_points` of its image, flattened."""
+        return jnp.kron(self.centering, self.camera)
+
+    @property
+    def num_observed(self) -> jax.Array:
+        """How many numbers the image holds, once translation has dropped out, as a float."""
+        return 2 * jnp.maximum((self.weight > 0).sum() - 1, 0).astype(self.weight.dtype)
+
+
+def _root(values: jax.Array) -> jax.Array:
+    """The square root, with derivative 0 at 0."""
+    return jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
+
+
+class Observation(NamedTuple):
+    """One pose as detected, in the prior's joints, with every value finite.
+
+    Attributes:
+        points: Shape (J, 2): zero where missing.
+        camera: Shape (2, 3): zero while unknown.
+        confidence: Shape (J,): zero where missing.
+        noise: Shape (): the standard deviation at confidence 1, or None for the default.
+        allowance: Shape (J,): see `JointMatch`.
+        status: Shape (), int32.
+    """
+
+    points: jax.Array
+    camera: jax.Array
+    confidence: jax.Array
+    noise: jax.Array | None
+    allowance: jax.Array
+    status: jax.Array
+
+    def whitening_view(self, size: jax.Array) -> View:
+        """The view under which the noise is standard, for a figure of that radius in the image."""
+        size = jnp.where(size > 0, size, 1)
+        noise = DEFAULT_NOISE * size if self.noise is None else self.noise
+        floor = jnp.where(self.confidence > 0, self.confidence, 1) * (LEAST_NOISE * size) ** 2
+        variance = noise**2 + (self.allowance * size) ** 2 + floor
+        return View(self.camera, self.confidence / variance)
+
+
+def as_arguments(
+    prior: Prior,
+    points2d: ArrayLike,
+    camera: ArrayLike | None,
+    confidence: ArrayLike | None,
+    noise: ArrayLike | None,
+) -> Batched:
+    """The arguments that were given, checked and in one dtype."""
+    check_prior(prior)
+    points = as_shaped(points2d, "points2d", ("J", 2))
+    arguments = {"points2d": (points, 2)}
+    if camera is not None:
+        arguments["camera"] = as_shaped(camera, "camera", (2, 3)), 2
+    dtype = np.result_type(prior.bases.dtype, *(array.dtype for array, _ in arguments.values()))
+    if confidence is not None:
+        arguments["confidence"] = as_shaped(confidence, "confidence", (points.shape[-2],)), 1
+    if noise is not None:
+        arguments["noise"] = as_shaped(noise, "noise", ()), 0
+    for name, (array, ndim) in arguments.items():
+        arguments[name] = array if array.dtype == dtype else array.astype(dtype), ndim
+        checks.require(functools.partial(_check_values, name, ndim), arguments[name][0])
+    return arguments
+
+
+def _is_bad(name: str, values: _Values) -> _Values:
+    """Which of an argument's values are wrong. NaN in a joint's values means that it is missing."""
+    bad = abs(values) == np.inf if name in ("points2d", "confidence") else ~(abs(values) < np.inf)
+    return bad | (values < 0) if name in ("confidence", "noise") else bad
+
+
+def _check_values(name: str, ndim: int, values: np.ndarray) -> None:
+    bad = _is_bad(name, values)
+    if bad.any():
+        where = np.argwhere(bad)[0].tolist()
+        row = tuple(where[: values.ndim - ndim])
+        place = f" in row {row[0] if len(row) == 1 else row}" if row else ""
+        hint = "; mark a missing joint with NaN" if name == "points2d" else ""
+        rule = "finite and not negative" if name in ("confidence", "noise") else "finite"
+        raise ValueError(f"{name} must be {rule}, but holds {values[tuple(where)]}{place}{hint}")
+
+
+def observe(given: Arrays, match: JointMatch) -> Observation:
+    """One row of `as_arguments`, in the prior's joints, made safe to compute with, and judged."""
+    bad = {name: _is_bad(name, value) for name, value in given.items()}
+    given = {name: jnp.where(bad[name], 0, value) for name, value in given.items()}
+    confidence = given.get("confidence", jnp.ones_like(given["points2d"][:, 0]))
+    points, confidence = match.select(given["points2d"], 0, 0), match.select(confidence, 0, 0)
+    present = ~jnp.isnan(points).any(axis=1) & (confidence > 0)
+    points, confidence = jnp.where(present[:, None], points, 0), jnp.where(present, confidence, 0)
+    if "camera" in given:
+        degenerate = _is_flat(given["camera"]) | (present.sum() < 2)
+    else:
+        apart = (points != points[jnp.argmax(present), None]) & present[:, None]
+        degenerate = ~apart.any() | (present.sum() < _JOINTS_FOR_A_CAMERA)
+    invalid = jnp.stack([values.any() for values in bad.values()]).any()
+    status = jnp.where(degenerate, Status.DEGENERATE.value, Status.OPTIMAL.value)
+    status = jnp.where(invalid, Status.INVALID.value, status).astype(jnp.int32)
+    camera = given.get("camera", jnp.zeros_like(points, shape=(2, 3)))
+    allowance = jnp.asarray(np.array(match.allowance, points.dtype))
+    return Observation(points, camera, confidence, given.get("noise"), allowance, status)
+
+
+def _is_flat(camera: jax.Array) -> jax.Array:
+    """Whether a camera has rank below 2, and so shows the world on a line."""
+    unit = divide(camera, norm(camera.ravel()))
+    return norm(jnp.cross(unit[0], unit[1])) < _FLATTEST_CAMERA
