@@ -1,99 +1,170 @@
-"""How fast lifting is, beside SPAMS solving the paper's equation one simplex at a time."""
+"""How fast lifting is: beside SPAMS, and beside a checkout that sums over all the simplices."""
+
+import functools
+import importlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 import spams
 
+import asx_jax as asx
 from asx_jax import pose
 from experiments import pose_scenes as scenes
 from experiments.lift_baselines import columns, corners_of
 from experiments.report import interleaved, write_table
 
-SHARED, OWN, UNKNOWN = 10_000, 64, 16  # poses in each kind of run
+NOISE = 10.0
+SHARED, OWN, SCORED = 10_000, 128, 2048  # poses in each kind of run
 METHODS = ("posterior", "simplex")
 
 
-def spams_problem(prior: pose.Prior, scene: scenes.Scene) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The images as columns, and those of each simplex's corners, in metres."""
+def lift_of(checkout: Path, prior: pose.Prior) -> Callable[..., Any]:
+    """`lift` with this prior, from another checkout, imported beside the present package."""
+
+    def unload() -> dict[str, Any]:
+        return {n: sys.modules.pop(n) for n in list(sys.modules) if n.split(".")[0] == "asx_jax"}
+
+    present = unload()
+    sys.path.insert(0, str(checkout))
+    other = importlib.import_module("asx_jax")
+    model = prior.model
+    sphere = other.SphereMap(model.sphere.center, model.sphere.scale, model.sphere.kind)
+    complex = other.SimplexComplex(**vars(model.complex))
+    model = other.Model(sphere, complex, model.log_length_mean, model.log_length_std)
+    fields = prior.scale, prior.reach, prior.mean, prior.factor, prior.temperature
+    lift = functools.partial(other.pose.lift, other.pose.Prior(model, *fields))
+    sys.path.pop(0)
+    unload()
+    sys.modules.update(present)
+    return lift
+
+
+def scored_scene(rng: np.random.Generator, poses: np.ndarray) -> tuple[scenes.Scene, np.ndarray]:
+    """A camera for each pose, and confidences from 0.3 to 1 that set each joint's noise."""
+    scene = scenes.make_scene(rng, poses, len(poses), 0.0)
+    confidence = np.float32(rng.uniform(0.3, 1, poses.shape[:2]))
+    noise = rng.normal(0, NOISE / np.sqrt(confidence)[..., None], scene.points.shape)
+    return scene._replace(points=np.float32(scene.points + noise)), confidence
+
+
+def in_camera_frame(poses: np.ndarray, cameras: np.ndarray) -> np.ndarray:
+    rows = cameras / np.linalg.norm(cameras, axis=2, keepdims=True)
+    return poses @ np.hstack([rows, np.cross(rows[:, :1], rows[:, 1:])]).mT
+
+
+def error_rows(lifts: dict[str, Any], scene: scenes.Scene, confidence: np.ndarray) -> list[tuple]:
+    rows, seen = [], in_camera_frame(scene.poses, scene.cameras)
+    for case, cameras in {"a camera each": scene.cameras, "no camera": None}.items():
+        for name, lift in lifts.items():
+            fit = jax.device_get(lift(scene.points, cameras, confidence=confidence, noise=NOISE))
+            errors = (
+                scenes.errors(fit.pose, scene.poses),
+                scenes.errors(in_camera_frame(fit.pose, fit.camera), seen),
+                scenes.errors(fit.pose, scene.poses, procrustes=True),
+            )
+            inside = scenes.coverage(fit, scene.poses)
+            rows.append((case, name, *(f"{error.mean():.2f}" for error in errors), inside))
+    return rows
+
+
+def ratio_rows(lifts: dict[str, Any], scene: scenes.Scene, confidence: np.ndarray) -> list[tuple]:
+    rows = []
+    for case, count in [("a camera each", OWN), ("no camera", OWN), ("no camera", 16)]:
+        cameras = None if case == "no camera" else scene.cameras[:count]
+        given = {"camera": cameras, "confidence": confidence[:count], "noise": NOISE}
+        runs = {n: functools.partial(f, scene.points[:count], **given) for n, f in lifts.items()}
+        ours, other = interleaved(runs, 3)[0].values()
+        rows.append((case, count, round(count / ours), round(count / other), other / ours))
+    return rows
+
+
+def beside_spams(prior: pose.Prior, scene: scenes.Scene) -> tuple[int, float, float]:
+    """SPAMS's poses a second, the simplex rule's speed over that, and its worst excess."""
     ((_, matrix, images),) = scene.views()
-    corners = corners_of(prior) @ matrix.T / 1000
-    simplices = zip(
+    corners, images = corners_of(prior) @ matrix.T / 1000, columns(images / 1000)  # in metres
+    faces = zip(
         *jax.device_get((prior.model.complex.vertices, prior.model.complex.mask)), strict=True
     )
-    return columns(images / 1000), [columns(corners[[0, *(v[used] + 1)]]) for v, used in simplices]
-
-
-def main() -> None:
-    arguments = scenes.parser(__doc__).parse_args()
-    data, rng = scenes.load_facing_forward(arguments.folder), np.random.default_rng(arguments.seed)
-    training, test = scenes.split_trials(data)
-    poses = scenes.pick(rng, data, training, scenes.TRAINING_POSES)
-    prior = pose.fit_prior(jax.random.key(arguments.seed), poses, scenes.NUM_BASES)
-    shared = scenes.make_scene(rng, scenes.pick(rng, data, test, SHARED), 1, 10.0)
-    own = scenes.make_scene(rng, shared.poses[:OWN], OWN, 10.0)
-    images, simplices = spams_problem(prior, shared)
+    simplices = [columns(corners[[0, *(vertices[used] + 1)]]) for vertices, used in faces]
     solved = []
 
     def peer() -> None:  # timed without the distances that would pick the best simplex
         options = {"computeXtX": True, "numThreads": 2}
         solved[:] = [spams.decompSimplex(images, corners, **options) for corners in simplices]
 
-    def lifting(method: str, points: np.ndarray, camera: np.ndarray | None, **options: bool):
-        return lambda: pose.lift(prior, points, camera, method=method, noise=10.0, **options)
-
-    def gradient(method: str, points: np.ndarray, camera: np.ndarray):
-        def total(bases: jax.Array, points: jax.Array, camera: jax.Array) -> jax.Array:
-            tuned = prior.replace(bases=bases)
-            return pose.objective(tuned, points, camera, method=method, noise=10.0).sum()
-
-        jitted = jax.jit(jax.grad(total, (0, 1, 2)))
-        return lambda: jitted(prior.bases, points, camera)
-
-    ours = lifting("simplex", shared.points, shared.cameras[0])
-    seconds, _ = interleaved({"ours": ours, "peer": peer}, 2)
+    ours = functools.partial(
+        pose.objective, prior, scene.points, scene.cameras[0], method="simplex"
+    )
+    seconds, _ = interleaved({"ours": ours, "peer": peer}, 1)
     misses = (images - z @ weights for z, weights in zip(simplices, solved, strict=True))
     least = 1e6 * np.min([np.sum(miss**2, axis=0) for miss in misses], axis=0)
-    header = [
-        "simplices",
-        "SPAMS, poses/s",
-        "simplex / SPAMS",
-        "largest relative excess over SPAMS",
-    ]
-    excess = float(np.max(np.asarray(ours().objective) / least - 1))
-    row = (
-        len(simplices),
-        round(SHARED / seconds["peer"]),
-        seconds["peer"] / seconds["ours"],
-        excess,
-    )
-    write_table(arguments.out / "lift_speed_peer.md", header, [row])
+    excess = float(np.max(np.asarray(ours()) / least - 1))
+    return round(len(least) / seconds["peer"]), seconds["peer"] / seconds["ours"], excess
 
+
+def rate_rows(prior: pose.Prior, shared: scenes.Scene, own: scenes.Scene) -> list[tuple]:
+    def lifting(method: Any, points: np.ndarray, camera: Any, robust: bool = False) -> Any:
+        return lambda: pose.lift(prior, points, camera, method=method, noise=NOISE, robust=robust)
+
+    def gradient(method: Any, points: np.ndarray, camera: np.ndarray) -> Any:
+        def total(bases: jax.Array, points: jax.Array, camera: jax.Array) -> jax.Array:
+            tuned = prior.replace(bases=bases)
+            return pose.objective(tuned, points, camera, method=method, noise=NOISE).sum()
+
+        return functools.partial(jax.jit(jax.grad(total, (0, 1, 2))), prior.bases, points, camera)
+
+    one, each = (shared.points, shared.cameras[0]), (own.points[:OWN], own.cameras[:OWN])
     cases = {
-        "one camera": (lifting, shared.points, shared.cameras[0], {}),
-        "one camera, gradient": (gradient, shared.points, shared.cameras[0], {}),
-        "a camera each": (lifting, own.points, own.cameras, {}),
-        "a camera each, gradient": (gradient, own.points, own.cameras, {}),
-        "a camera each, robust": (
-            lifting,
-            own.points[:UNKNOWN],
-            own.cameras[:UNKNOWN],
-            {"robust": True},
-        ),
-        "unknown camera": (lifting, own.points[:UNKNOWN], None, {}),
+        "one camera": (lifting, one, METHODS),
+        "one camera, gradient": (gradient, one, METHODS),
+        "a camera each": (lifting, each, METHODS),
+        "a camera each, gradient": (gradient, each, METHODS[:1]),
+        "a camera each, robust": (functools.partial(lifting, robust=True), each, METHODS[:1]),
     }
     rows = []
-    for case, (make, points, camera, options) in cases.items():
-        runs = {method: make(method, points, camera, **options) for method in METHODS}
-        seconds, compiling = interleaved(runs, 15 if case == "one camera" else 3)
-        rates = [round(len(points) / seconds[method]) for method in METHODS]
-        rows.append((case, len(points), *rates, *(compiling[method] for method in METHODS)))
-    header = [
-        "case",
-        "poses",
-        *(f"{m}, poses/s" for m in METHODS),
-        *(f"{m}, compile s" for m in METHODS),
-    ]
-    write_table(arguments.out / "lift_speed.md", header, rows)
+    for case, (make, given, methods) in cases.items():
+        seconds, _ = interleaved({method: make(method, *given) for method in methods}, 3)
+        count = len(given[0])
+        rows.append(
+            (case, count, *(round(count / seconds[m]) if m in seconds else "" for m in METHODS))
+        )
+    return rows
+
+
+def main() -> None:
+    parser = scenes.parser(__doc__)
+    parser.add_argument("--against", type=Path, help="another checkout, to compare lift with")
+    parser.add_argument("--errors", action="store_true", help="compare errors, and time nothing")
+    arguments = parser.parse_args()
+    data, rng = scenes.load_facing_forward(arguments.folder), np.random.default_rng(arguments.seed)
+    training, test = scenes.split_trials(data)
+    poses, out = scenes.pick(rng, data, training, scenes.TRAINING_POSES), arguments.out
+    if not (saved := out / f"lift_speed_{arguments.seed}.asx").exists():
+        out.mkdir(parents=True, exist_ok=True)
+        asx.save(saved, pose.fit_prior(jax.random.key(arguments.seed), poses, scenes.NUM_BASES))
+    prior = asx.load(saved)
+    shared = scenes.make_scene(rng, scenes.pick(rng, data, test, SHARED), 1, NOISE)
+    own, confidence = scored_scene(rng, shared.poses[:SCORED])
+    lifts = {"this": functools.partial(pose.lift, prior)}
+    if arguments.against:
+        lifts["other"] = lift_of(arguments.against, prior)
+
+    if arguments.errors:
+        header = ["case", "checkout", "facing forward", "camera's frame", "aligned", "inside, %"]
+        return write_table(out / "lift_errors.md", header, error_rows(lifts, own, confidence))
+    if arguments.against:
+        header = ["case", "poses", "poses/s", "the other's", "ratio"]
+        write_table(out / "lift_speed_ratio.md", header, ratio_rows(lifts, own, confidence))
+    header = ["case", "poses", *(f"{method}, poses/s" for method in METHODS)]
+    write_table(out / "lift_speed.md", header, rate_rows(prior, shared, own))
+    header = ["simplices", "SPAMS, poses/s", "simplex / SPAMS", "largest relative excess"]
+    write_table(
+        out / "lift_speed_peer.md", header, [(len(prior.mean), *beside_spams(prior, shared))]
+    )
 
 
 if __name__ == "__main__":

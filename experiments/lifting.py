@@ -163,10 +163,9 @@ def stress(prior: pose.Prior, poses: np.ndarray, seed: int) -> list[float]:
         for points in (scene.points, spoiled)
         for robust in (False, True)
     ]
-    miss = np.asarray(fits[0].pose - scene.poses)[:, 1:]  # the root is known to be at the origin
-    solved = np.linalg.solve(np.asarray(fits[0].covariance)[:, 1:], miss[..., None])[..., 0]
-    inside = (miss * solved).sum(axis=-1) < 7.815  # 95% of a Gaussian in three dimensions
-    return [*(errors(fit.pose, scene.poses).mean() for fit in fits), 100 * inside.mean()]
+    whole = pose.lift(prior, scene.points, scene.cameras, noise=10.0, shortlist=None)
+    covered = (scenes.coverage(fit, scene.poses) for fit in (fits[0], whole))
+    return [*(errors(fit.pose, scene.poses).mean() for fit in (whole, *fits)), *covered]
 
 
 def draw_curves(found: dict[str, np.ndarray], poses: np.ndarray, title: str, axes: Any) -> None:
@@ -214,7 +213,8 @@ def main() -> None:
         draw_curves(found, poses, f"unseen {split}, 10 mm of noise", row)
         draw_examples(found, poses, out / f"lifting_{split}.png")
     write_table(out / "lifting_settings.md", ["unseen", "method", "settings"], chosen)
-    header = ["unseen", "clean", "clean, robust", "2 wrong", "2 wrong, robust", "inside 95%"]
+    header = ["unseen", "clean, all simplices", "clean", "clean, robust", "2 wrong"]
+    header += ["2 wrong, robust", "inside, %", "inside, all simplices"]
     write_table(out / "lifting_robust.md", header, stressed)
     axes[0, 0].legend(fontsize=8)
     figure.savefig(out / "lifting.png", dpi=80)

@@ -93,3 +93,10 @@ def errors(estimate: np.ndarray, truth: np.ndarray, procrustes: bool = False) ->
     """Each pose's mean joint error (n,), in millimetres."""
     estimate = np.reshape(estimate, truth.shape).astype(np.float32)
     return np.asarray(pose.mean_joint_error(estimate, truth, procrustes=procrustes))
+
+
+def coverage(fit: pose.PosteriorLift, truth: np.ndarray) -> float:
+    """The percentage of true joints inside their 95% ellipsoids. The root never moves."""
+    miss = (np.asarray(fit.pose) - truth)[:, 1:]
+    solved = np.linalg.solve(np.asarray(fit.covariance)[:, 1:], miss[..., None])[..., 0]
+    return float(100 * np.mean((miss * solved).sum(axis=-1) < 7.815))  # chi-squared, in 3D
