@@ -30,5 +30,10 @@ def apply_optimizer(
     if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in taken.values()):
         extra = {name: value for name, value in extra.items() if name in list(taken)[3:]}
     change, new = optimizer.update(gradient, state, bases, **extra)  # type: ignore[arg-type]
-    new = jax.tree.map(lambda leaf, old: jnp.asarray(leaf, jax.typeof(old).dtype), new, state)
-    return cast(jax.Array, optax.apply_updates(bases, change)), new
+    return cast(jax.Array, optax.apply_updates(bases, change)), jax.tree.map(_as_before, new, state)
+
+
+def _as_before(leaf: jax.Array, old: jax.Array) -> jax.Array:
+    """A loop's state must keep its precision, which an optimizer may change after `init`."""
+    dtype = jax.typeof(old).dtype
+    return jnp.asarray(leaf, dtype) if jnp.issubdtype(dtype, jnp.floating) else leaf

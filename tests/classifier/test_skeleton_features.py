@@ -52,6 +52,7 @@ def test_a_still_body_has_no_motion(num_frames):
     assert np.abs(features(still, parts=["offset", "velocity", "turn", "swing"])).max() < 0.01
 
 
+@pytest.mark.slow
 def test_under_vmap_padding_changes_nothing_and_gradients_are_finite():
     batch = np.full((2, 70, 3, 3), np.nan, np.float32)
     batch[0, :60], batch[1, 5:45] = wave(), wave(40, -1)

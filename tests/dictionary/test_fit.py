@@ -4,6 +4,7 @@ import optax
 import pytest
 
 import asx_jax as asx
+from asx_jax.dictionary import _fit
 from tests.truth import hull_sq_distances, on_sphere, unit
 
 KEY = jax.random.key(0)
@@ -41,12 +42,24 @@ def test_the_key_decides_the_result_and_nothing_compiles_twice(compilations):
     assert not np.array_equal(other, first)
 
 
+def test_only_noisy_batches_widen_the_tolerance_and_by_at_most_five():
+    def allowed(noise):
+        losses = np.float32(0.1 + noise * (-1) ** np.arange(64))
+        state = asx.TrainState(None, None, None, np.int32(64))
+        run = _fit.Run(state, None, losses, np.float32(0.1), False, False)
+        return jax.jit(_fit._negligible_change)(run, 1.0, 0.002)
+
+    found = [allowed(noise) for noise in (0, 0.003, 0.05)]
+    np.testing.assert_allclose(found, [0.0002, 0.003 / 32**0.5, 0.001], rtol=1e-3)
+
+
 def test_without_a_tolerance_it_takes_every_step():
     _, info = asx.fit_bases(KEY, CIRCLE, 6, tolerance=0)
     assert (info.num_steps, info.converged) == (len(info.losses), False)
     assert info.status == asx.Status.STEP_LIMIT
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_each_fit_is_its_own():
     stack = np.stack([CIRCLE, unit(np.abs(CIRCLE)), CIRCLE])
     stack[2, 5] = np.nan
@@ -72,6 +85,7 @@ def test_fewer_distinct_points_than_bases_are_fitted_exactly():
         ({"num_bases": 0}, "num_bases must be at least 1"),
         ({"sample_weight": np.zeros(1000)}, "sample_weight is zero for every row"),
         ({"sample_weight": np.ones(3)}, r"sample_weight must have shape \(1000,\)"),
+        ({"num_starts": 0}, "num_starts must be at least 1"),
         ({"tolerance": -1.0}, "tolerance must be finite and zero or more"),
     ],
 )

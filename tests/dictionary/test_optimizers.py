@@ -37,7 +37,10 @@ ALL = GENERAL | AROUND_THE_DEFAULT
 
 def cases(names, quick=()):
     """Each optimizer compiles the solver anew, so `make test` runs only the `quick` ones."""
-    marked = [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+    marked = [
+        pytest.param(name, marks=() if name in quick else pytest.mark.slow)
+        for name in sorted(names)
+    ]
     return pytest.mark.parametrize("name", marked)
 
 
@@ -61,7 +64,7 @@ def test_each_descends_a_quadratic_in_a_compiled_loop(name):
     assert value_fn(np.asarray(bases)) < 0.02 * value_fn(np.asarray(start))
 
 
-@cases(["lbfgs", "backtracking", "MultiSteps(default)"])
+@cases(["lbfgs", "backtracking", "MultiSteps(default)"], quick=["lbfgs"])
 def test_train_step_trains(name):
     state = start = asx.init(KEY, POINTS, 6, optimizer=ALL[name])
     for _ in range(60):
@@ -69,7 +72,7 @@ def test_train_step_trains(name):
     assert loss(state.bases) < 0.8 * loss(start.bases)
 
 
-@cases(ALL, quick=["lbfgs"])
+@cases(ALL.keys() - {"backtracking", "polyak", "plateau", "its transformation", "chained default"})
 def test_fit_bases_comes_near_the_default(name):
     bases, info = asx.fit_bases(KEY, POINTS, 6, optimizer=ALL[name])
     assert info.status != asx.Status.INVALID

@@ -82,6 +82,16 @@ def test_a_short_batch_counts_for_its_rows_and_an_empty_one_for_nothing():
     jax.tree.map(np.testing.assert_array_equal, empty, state)
 
 
+def test_the_largest_weights_act_as_ones():
+    huge, state = np.full(64, 1e38, np.float32), asx.init(KEY, POINTS, 6)
+    np.testing.assert_array_equal(asx.init(KEY, POINTS, 6, sample_weight=huge).bases, state.bases)
+    plain = heavy = state
+    for _ in range(3):
+        plain, _ = asx.train_step(plain, POINTS)
+        heavy, _ = asx.train_step(heavy, POINTS, sample_weight=huge)
+    np.testing.assert_allclose(heavy.bases, plain.bases, atol=1e-5)
+
+
 def test_under_jit_a_bad_row_is_left_out_and_reported():
     state, spoiled = asx.init(KEY, POINTS, 6), POINTS.copy()
     spoiled[3, 1] = np.nan
@@ -91,6 +101,7 @@ def test_under_jit_a_bad_row_is_left_out_and_reported():
     np.testing.assert_allclose(stepped.bases, expected.bases, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_training_can_be_differentiated(x64):
     points, direction = np.float64(POINTS[:12]), np.random.default_rng(0).normal(size=(12, 5))
     start = asx.TrainState(
@@ -124,3 +135,5 @@ def test_bad_arguments_are_named():
         asx.train_step(state, POINTS, sample_weight=1.5 - np.arange(64))
     with pytest.raises(ValueError, match="forgetting must be"):
         asx.block_coordinate(forgetting=-1)
+    with pytest.raises(ValueError, match="needs the curvature"):
+        asx.block_coordinate().update(state.bases, state.opt_state, state.bases)
