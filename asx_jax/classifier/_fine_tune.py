@@ -15,7 +15,7 @@ from asx_jax.classifier._classifier import Classifier, as_data
 from asx_jax.classifier._labels import Label, Labels, encode_labels
 from asx_jax.classifier._predict import distances_on_sphere
 from asx_jax.complex import SimplexComplex
-from asx_jax.dictionary import Optimizer, apply_optimizer, as_optimizer, without_bad_rows
+from asx_jax.dictionary import Optimizer, apply_optimizer, as_optimizer, make_pool
 from asx_jax.sphere import to_sphere
 
 _FIRST_STRIDE = 0.03  # how far Adam's first step moves a basis, whatever the dimension
@@ -114,7 +114,7 @@ def _descend(
     num_steps: int,
 ) -> tuple[jax.Array, jax.Array]:
     points, weight, classes = rows
-    points, weight, _ = without_bad_rows(points.astype(weight.dtype), weight)
+    points, weight, *_ = make_pool(points.astype(weight.dtype), weight, ())
     if optimizer is None:
         rate = _FIRST_STRIDE / math.sqrt(points.shape[1])
         optimizer = optax.adam(optax.linear_schedule(rate, 0.0, num_steps))
@@ -122,7 +122,7 @@ def _descend(
     def step(
         carry: tuple[jax.Array, optax.OptState], key: jax.Array
     ) -> tuple[tuple[jax.Array, optax.OptState], jax.Array]:
-        batch = jax.random.choice(key, len(points), (batch_size,), p=weight / weight.max())
+        batch = jax.random.choice(key, len(points), (batch_size,), p=weight)
         own = classes[batch, None] == jnp.arange(len(complexes.bases), dtype=classes.dtype)[None]
         batch_weight = (weight[batch] > 0).astype(weight.dtype) / batch_size
 

@@ -36,7 +36,8 @@ def make_pool(points: jax.Array, weight: jax.Array, axes: Axes) -> Pool:
     """Prepare points (n, d) with weights (n,)."""
     points, weight, invalid = without_bad_rows(points, weight)
     largest = lax.pmax(lax.stop_gradient(weight.max()), axes)
-    weight = divide(weight, largest)
+    shrink = jnp.where(largest > 2.0**64, 2.0**-64, 1)  # XLA would flush 1 / 1e38 to zero
+    weight = divide(shrink * weight, shrink * largest)
     invalid = (lax.pmax(invalid.astype(jnp.int32), axes) > 0) | (largest == 0)
     return Pool(points, weight, jnp.cumsum(weight), invalid)
 
