@@ -1,16 +1,25 @@
-"""Every example in the manual and every notebook runs, and every link leads somewhere."""
+"""The manual's examples run, its links lead somewhere, and every public function has an example.
 
+`make docs` runs the notebooks.
+"""
+
+import doctest
+import inspect
+import json
 import re
 from pathlib import Path
 
 import matplotlib
-import nbclient
-import nbformat
 import pytest
+
+from tests.test_package import public_objects
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# The other pages' examples compile a lot, and are marked slow.
+QUICK = {"README.md", "docs/api.md"}
 
 
 def read(page):
@@ -18,33 +27,66 @@ def read(page):
 
 
 def name_of(path):
-    return str(path.relative_to(ROOT))
+    return path.relative_to(ROOT).as_posix()
+
+
+def markdown(page):
+    """A page, or a notebook's text, without its blocks of code."""
+    if page.suffix == ".ipynb":
+        cells = json.loads(read(page))["cells"]
+        return "\n".join("".join(c["source"]) for c in cells if c["cell_type"] == "markdown")
+    return re.sub(r"```.*?```", "", read(page), flags=re.DOTALL)
+
+
+def anchors(page):
+    """What a Git host calls each heading."""
+    titles = re.findall(r"^#+ (.*)", re.sub(r"\]\(.*?\)", "", markdown(page)), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if EXAMPLE.search(read(page))], ids=name_of
+    "page",
+    [
+        pytest.param(page, marks=() if name_of(page) in QUICK else pytest.mark.slow)
+        for page in PAGES
+        if EXAMPLE.search(read(page))
+    ],
+    ids=name_of,
 )
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for example in EXAMPLE.findall(read(page)):
-        exec(compile(example, page, "exec"), namespace)
-    assert len(namespace) > 1
+    namespace, text = {"__name__": "__main__"}, read(page)
+    for example in EXAMPLE.finditer(text):
+        above = "\n" * text.count("\n", 0, example.start(1))  # so errors name the page's lines
+        exec(compile(above + example[1], page, "exec"), namespace)
+    assert len(namespace) > 2
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name_of)
-def test_links_lead_to_files(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", read(page), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=name_of)
+def test_links_lead_to_files_and_headings(page):
+    prose = re.sub(r"`[^`\n]*`", "", markdown(page))
+
+    def exists(link):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        return target.exists() and (not anchor or anchor in anchors(target))
+
+    links = re.findall(r'(?:\]\(|src=")(?!https?:)([^)"]+)', prose)
+    assert [link for link in links if not exists(link)] == []
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name_of)
-def test_a_notebook_runs_from_top_to_bottom(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "commit it without outputs"
-    nbclient.execute(notebook, cwd=tmp_path)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=name_of)
+def test_a_notebook_is_committed_without_outputs(notebook):
+    assert not any(cell.get("outputs") for cell in json.loads(read(notebook))["cells"])
+
+
+def test_every_public_function_has_an_example_that_calls_it():
+    """pytest runs the examples themselves, as doctests."""
+
+    def is_shown(function):
+        examples = doctest.DocTestParser().get_examples(inspect.getdoc(function) or "")
+        return any(re.search(rf"\b{function.__name__}\b", each.source) for each in examples)
+
+    functions = [(name, f) for name, f in public_objects() if inspect.isroutine(f)]
+    assert [name for name, f in functions if not is_shown(f)] == []
