@@ -125,6 +125,7 @@ def inverse_diagonal(factor: Factor) -> jax.Array:
         (near, cross, far), (near_response, far_response) = carry
         inverse, previous, second, border = row
         covariance = dot(inverse.T, dot(jnp.eye(n, dtype=dtype) + near, inverse))
+        covariance = (covariance + covariance.T) / 2  # rounding's skew part would grow unchecked
         with_far = -dot(inverse.T, cross)
         response = -dot(inverse.T, dot(border, factor.corner.T) + near_response)
         mixed, onward = dot(previous.T, with_far), dot(covariance, second)

@@ -10,6 +10,7 @@ from asx_jax.pose._sequence._objective import (
     Problem,
     Squares,
     Unknowns,
+    joints_of,
     local_costs,
     motion_forms,
     residuals,
@@ -17,6 +18,9 @@ from asx_jax.pose._sequence._objective import (
     squares,
 )
 
+# A compressed bone buckles, which would make the matrix indefinite. So this share of
+# its force counts as tension instead, and every bone has some, in standard deviations.
+_PUSH, _LEAST_TENSION = 0.5, 0.05
 _RIDGE = 1e-4  # what nothing determines has a standard deviation of 100 radii
 
 
@@ -25,6 +29,7 @@ def gauss_newton(
 ) -> _banded.Factor:
     """The factored Hessian of the squares, each linearised and at its present weight."""
     weight = jax.grad(lambda s: 2 * local_costs(problem, s, blur).sum())(squares(problem, x))
+    bands = _motion_bands(problem, weight).at[:, 0].add(_tension(problem, x, weight.stretch))
     (count, n), dtype = x.frames.shape, x.frames.dtype
     precisions = problem.body.precisions
     weight = weight._replace(pose=dot(weight.pose, precisions.reshape(len(precisions), -1)))
@@ -39,7 +44,7 @@ def gauss_newton(
         own += _frame_block(problem, jnp.concatenate([frame, x.shared]), normals, weight)
         return _banded.BlockRow(own, previous, second)
 
-    rows = x.frames, problem.seen.normals, weight, _motion_bands(problem, weight)
+    rows = x.frames, problem.seen.normals, weight, bands
     return _banded.factorize(block_row, rows, damping)
 
 
@@ -70,6 +75,18 @@ def _motion_bands(problem: Problem, weight: Squares) -> jax.Array:
     )
     own = bend + 4 * next_bend + last_bend + step + next_step
     return jnp.stack([own, -2 * (bend + next_bend) - step, bend], axis=1)
+
+
+def _tension(problem: Problem, x: Unknowns, weight: jax.Array) -> jax.Array:
+    """Shape (F, J, J): how the bones resist turning, which linearising their lengths leaves out.
+
+    Without it, steps overshoot in depth wherever a limb lies across the view.
+    """
+    lengths = problem.anatomy.bones_of(joints_of(x.frames))[1]
+    stretch = lengths - problem.subject_at(x.shared).lengths[None]
+    force = weight * jnp.maximum(stretch, -_PUSH * stretch) + _LEAST_TENSION * jnp.sqrt(weight)
+    incidence = problem.anatomy.incidence.astype(lengths.dtype)
+    return einsum("fb,bi,bj->fij", force / jnp.maximum(lengths, 0.01), incidence, incidence)
 
 
 def covariances(factor: _banded.Factor) -> tuple[jax.Array, jax.Array]:

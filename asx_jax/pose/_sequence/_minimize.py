@@ -19,8 +19,8 @@ from asx_jax.pose._sequence._gauss_newton import gauss_newton
 from asx_jax.pose._sequence._objective import Problem, Unknowns, frame_costs
 
 _MEMORY = 8
-_BLURRED_ROUNDS, _FIRST_BLUR = 2, 3.0
-_SHORTEST_ROUND = 5  # steps; the rounds lengthen as the matrix settles
+_BLURRED_ROUNDS, _FIRST_BLUR = 2, 4.0
+_SHORTEST_ROUND = 4  # steps; the rounds lengthen as the matrix settles
 _BACKTRACK = 0.3
 _MOST_CG_STEPS = 300
 
@@ -123,7 +123,7 @@ def _step(
     """Try the direction: take it and find the next, or else shorten it."""
     x = search.x + search.direction
     value, gradient = evaluate(x)
-    better = value <= search.value + 8 * jnp.finfo(x.dtype).eps * jnp.abs(value)
+    better = value <= search.value + 8 * jnp.finfo(x.dtype).eps * jnp.abs(search.value)
 
     moved = _remembering(search, gradient - search.gradient)
     direction = _two_loops(moved, precondition, gradient)

@@ -23,7 +23,7 @@ _IMAGE_TAIL, _LIGHT_TAIL, _PRIOR_TAIL = 4.0, 1e5, 20.0  # Student-t degrees of f
 _TEMPERATURE = 4.0
 _NEAREST = 0.1  # of a joint's depth over the figure's rough depth
 
-_STRETCH = 0.007  # of a bone in one frame, about its length in the clip
+_STRETCH = 0.012  # of a bone in one frame, about its length in the clip
 _PROPORTION, _ASYMMETRY, _SIZE = 0.08, 0.015, 0.01  # of log lengths, about the prior's
 
 # The spectral densities of a white acceleration: of the pose, in the prior's standard deviations,
