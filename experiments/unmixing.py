@@ -61,7 +61,7 @@ def picture(path: Path, bases: np.ndarray, weights: np.ndarray, reference: np.nd
         ax.imshow(weights[:, order[index]].reshape(95, 95).T, vmin=0, vmax=1)
         ax.set(title=name, xticks=[], yticks=[])
     axes[0].set(xlabel="band", title="endmembers, of unit length")
-    axes[0].legend(fontsize=8)
+    axes[0].legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(path, dpi=80)
 
 

@@ -44,6 +44,8 @@ def draw(model: asx.Model, rows: np.ndarray | None, left: Axes, right: Axes) -> 
         asx.plot.complex(model, rows, ax=left, boundary_color=None)
         if scale is not None:
             left.set_aspect("auto")
+        if width == 3:  # its labels would reach the other picture
+            left.set_box_aspect(left.get_box_aspect(), zoom=0.85)
         places = bases
     else:
         places = _draw_on_principal_axes(left, model, bases, rows)
