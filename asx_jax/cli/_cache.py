@@ -15,7 +15,9 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
+from asx_jax._runtime import tracing_through
 from asx_jax.cli._messages import note
+from asx_jax.cli._traces import TraceStore
 
 MAX_BYTES = 64 * 10**6
 _ENTRIES, _SEALS = "*-cache", "*.seal"
@@ -46,7 +48,7 @@ def cached_compilation() -> Iterator[None]:
 
     try:
         _configure(settings)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), tracing_through(TraceStore(folder)):
             warnings.filterwarnings("always", f".*{_TROUBLE}")
             warnings.showwarning = intercept  # type: ignore[assignment]
             yield
