@@ -1,6 +1,8 @@
 """Running one command, and turning what goes wrong into a line of text and an exit status."""
 
+import atexit
 import contextlib
+import gc
 import io
 import logging
 import os
@@ -21,10 +23,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command is None:
         parser.print_help()
         return 0
+    if argv is None:
+        atexit.register(gc.freeze)  # the system frees the memory sooner than Python would
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that a terminal cannot show
     try:
-        with _notes_on_stderr(), _cache(args):
+        with _seldom_collecting(), _notes_on_stderr(), _cache(args):
             args.run(args)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`; Python would fail again when it flushes at exit
@@ -47,6 +51,17 @@ def _cache(args: Namespace) -> contextlib.AbstractContextManager[None]:
     from asx_jax.cli._cache import cached_compilation  # which imports JAX
 
     return cached_compilation()
+
+
+@contextlib.contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Importing and tracing make many lasting objects, which the collector searches in vain."""
+    before = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def _is_expected(error: Exception) -> bool:

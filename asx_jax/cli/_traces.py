@@ -18,10 +18,14 @@ from typing import Any
 import jax
 import numpy as np
 import optax
+from jax.tree_util import PyTreeDef
 
 import asx_jax
 from asx_jax._archive import replacing
 from asx_jax._runtime import num_threads
+
+_Trace = tuple[PyTreeDef, jax.export.Exported]
+"""The structure of a function's result, and the program from leaves to leaves."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,12 +41,10 @@ class TraceStore:
             types = [jax.typeof(leaf) for leaf in leaves]
             try:
                 path = self.folder / f"trace-{_digest(f, static, structure, types)}-cache"
-                stored = _read(path) or _write(path, _export(f, static, structure, types))
+                result, program = _load(path) or _store(path, _export(f, static, structure, types))
             except _NotStorableError:
                 return f(*arguments, **static)
-            header, _, program = stored.partition(b"\n")
-            results = jax.export.deserialize(bytearray(program)).call(*leaves)
-            return jax.tree.structure(_from_json(json.loads(header))).unflatten(results)
+            return result.unflatten(program.call(*leaves))
 
         return replayed
 
@@ -51,19 +53,31 @@ class _NotStorableError(Exception):
     pass
 
 
-def _read(path: Path) -> bytes | None:
-    with contextlib.suppress(OSError):
-        return path.read_bytes()
+def _load(path: Path) -> _Trace | None:
+    with contextlib.suppress(Exception):  # absent or unreadable, it is made again
+        return _parse(path.read_bytes())
     return None
 
 
-def _write(path: Path, content: bytes) -> bytes:
+def _store(path: Path, content: bytes) -> _Trace:
+    """The trace as the next run will read it, so that both compile the same program."""
     with contextlib.suppress(OSError), replacing(path) as file:
         file.write(content)
-    return content
+    return _parse(content)
 
 
-def _digest(f: Callable[..., Any], static: dict[str, Any], structure: Any, types: list[Any]) -> str:
+def _parse(content: bytes) -> _Trace:
+    header, _, program = content.partition(b"\n")
+    result = jax.tree.structure(_from_json(json.loads(header)))
+    return result, jax.export.deserialize(bytearray(program))
+
+
+def _digest(
+    f: Callable[..., Any],
+    static: dict[str, Any],
+    structure: PyTreeDef,
+    types: list[jax.core.ShapedArray],
+) -> str:
     settings = {name: x for name, x in jax.config.values.items() if "cache" not in name}
     call = _to_json([f, static, _outline(structure)])
     about = (call, types, sorted(settings.items()), num_threads(), jax.device_count(), _software())
@@ -81,7 +95,10 @@ def _software() -> str:
 
 
 def _export(
-    f: Callable[..., Any], static: dict[str, Any], structure: Any, types: list[Any]
+    f: Callable[..., Any],
+    static: dict[str, Any],
+    structure: PyTreeDef,
+    types: list[jax.core.ShapedArray],
 ) -> bytes:
     """A line of JSON with the structure of the result, and then the program for its leaves."""
     found = []
@@ -103,7 +120,7 @@ def _export(
     return header.encode() + b"\n" + program
 
 
-def _outline(structure: Any) -> object:
+def _outline(structure: PyTreeDef) -> object:
     return structure.unflatten([0] * structure.num_leaves)
 
 
