@@ -127,6 +127,7 @@ def test_a_job_too_large_for_memory_is_refused_at_once(run, monkeypatch):
     assert "--max-rows" in run("fit large.npy -o new --stream", 1).err
 
 
+@pytest.mark.slow
 def test_a_label_column_trains_a_classifier_and_project_predicts(run):
     out = run("fit points.csv -o new --label side -p 4").out
     assert "2 ('east', 'west')" in out
@@ -295,11 +296,21 @@ def test_ctrl_c_while_measuring_says_that_the_model_is_saved(run, monkeypatch, m
 @pytest.mark.parametrize(
     ("change", "flags", "advice"),
     [
-        (lambda x: x * [1, 1000, 1], "", "column 'y' holds .* pass --standardize$"),
+        pytest.param(
+            lambda x: x * [1, 1000, 1],
+            "",
+            "column 'y' holds .* pass --standardize$",
+            marks=pytest.mark.slow,
+        ),
         (lambda x: np.where(np.arange(100)[:, None] == 70, -9999, x), "", "row 73 lies .*--skip"),
         (lambda x: np.where(np.arange(100)[:, None] == 70, -9999, x), "--stream", "row 73 lies"),
         (lambda x: np.c_[x[:, :2], 500_000 + 7 * np.arange(100)], "", "'z' looks .* --ignore z,"),
-        (lambda x: x, "--max-steps 1", "raise --max-steps, or pass --tolerance 0 "),
+        pytest.param(
+            lambda x: x,
+            "--max-steps 1",
+            "raise --max-steps, or pass --tolerance 0 ",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_warning_names_the_files_row_or_column_and_the_flag(
@@ -312,13 +323,13 @@ def test_a_warning_names_the_files_row_or_column_and_the_flag(
     assert len(re.findall(f"^asx-jax: note: .*{advice}", err, re.MULTILINE)) == 1, err
 
 
-@pytest.mark.slow
-def test_standardize_and_starts_reach_the_library(run):
-    np.save("units.npy", rows := POINTS * np.float32([1, 1000, 1]))
-    _, out, err = run(f"fit units.npy -o new {FIT} --standardize --starts 2 --no-held-out")
-    options = {"max_simplices": 4, "standardize": True, "num_starts": 2}
-    assert_saved("new", asx.fit(jax.random.key(0), rows, 6, "stereographic", **options))
-    assert ("standardized" in out, err) == (True, "")
+def test_standardize_and_starts_reach_both_fits(run, monkeypatch, model):
+    seen = []
+    monkeypatch.setattr(
+        asx, "fit", lambda *_, **options: seen.append(options) or model, raising=False
+    )
+    run(f"fit points.npy -o new {FIT} --standardize --starts 2")
+    assert [(options["standardize"], options["num_starts"]) for options in seen] == [(True, 2)] * 2
 
 
 @pytest.mark.slow
@@ -331,6 +342,7 @@ def test_tune_keeps_the_flags_given_and_prints_those_that_repeat_its_fit(run):
     assert_saved("new", asx.load("again"))
 
 
+@pytest.mark.slow
 def test_demo_with_and_without_matplotlib(run, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "matplotlib.figure", None)
@@ -395,6 +407,7 @@ def test_help_imports_neither_jax_nor_numpy():
     assert not {"jax", "numpy"} & set(imports.split())
 
 
+@pytest.mark.slow
 def test_a_new_process_samples_and_stops_quietly_when_its_reader_does():
     with python("-m", "asx_jax", "sample", "model", "-n", "20000") as process:
         assert process.stdout.readline() == "x,y,z\n"
@@ -426,6 +439,24 @@ def test_real_data_fits_and_reconstructs_in_a_new_process(
     # The complex must beat the best flat subspace of its simplices' mean dimension.
     dimension = round(float(asx.load("new").complex.dimensions.mean()))
     assert squares < np.sum(np.linalg.svdvals(rows - rows.mean(axis=0))[dimension:] ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the cache only there")
+def test_a_second_process_gives_the_librarys_model_from_the_cache(monkeypatch, tmp_path, model):
+    for name in ("ASX_JAX_NO_CACHE", "JAX_COMPILATION_CACHE_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    kept = []
+    for output in ("first", "second"):
+        with python(
+            *f"-m asx_jax fit points.npy -o {output} {FIT} --no-held-out".split()
+        ) as process:
+            assert (process.communicate()[1], process.returncode) == ("", 0)
+        assert_saved(output, model)
+        kept.append({path: path.stat().st_mtime for path in (tmp_path / "asx-jax").iterdir()})
+    assert kept[0] == kept[1]
+    assert any(path.name.startswith("trace-") for path in kept[0])
 
 
 def test_the_manual_names_every_flag(run):
