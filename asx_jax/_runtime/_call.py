@@ -106,10 +106,12 @@ def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
         f = _mesh.on_shards
     program = jitted(f, static, eager and on_cpu)
 
-    with jax.transfer_guard_host_to_device("allow"):  # of options and padding, made here
+    # Options and padding are made on the host. And like one of JAX's own operations, a call stays
+    # compiled under `disable_jit`: the solver's loops would take minutes one operation at a time.
+    with jax.transfer_guard_host_to_device("allow"), jax.disable_jit(False):
         if marked is None:
             return program(*arguments, **static)
-        if split or not eager or isinstance(marked, Weighted) or jax.config.jax_disable_jit:
+        if split or not eager or isinstance(marked, Weighted):
             return program(*before, rows, *after, **static)
         return _in_chunks(program, before, marked, after, static, device)
 
