@@ -38,11 +38,6 @@ def float_dtype(dtype: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def has_x64() -> bool:
-    """Whether JAX's x64 setting is on in this thread."""
-    return float_dtype(np.float64) == np.float64
-
-
 def as_real(value: ArrayLike, name: str) -> Any:
     """`value` as an array of real numbers, in its own dtype. What is masked becomes NaN."""
     unwrap = getattr(value, "__jax_array__", None)  # as Flax's parameters have
@@ -158,14 +153,6 @@ def check_finite(rows: Any, name: str, first_row: int = 0) -> None:
         raise ValueError(
             f"{name} has NaN, infinity or a value too large for {rows.dtype} in row {row}"
         )
-
-
-def is_on_host(array: Any) -> bool:
-    """Whether NumPy can view a concrete array without a transfer."""
-    if not isinstance(array, jax.Array):
-        return True
-    devices = array.devices()
-    return len(devices) == 1 and next(iter(devices)).platform == "cpu"
 
 
 def check_indices(indices: Any, name: str, count: int, what: str) -> None:

@@ -123,10 +123,3 @@ def _search_block(
         resume=(second_search,) * certify,
         resume_footprint=2 * count + 8 * k * (k + bases.shape[1]),
     )
-
-
-def _prepare(arrays):  # type: ignore[no-untyped-def]
-    return index_complex(SimplexComplex(*arrays, None, None))
-
-
-_nearest_rows = search
