@@ -5,6 +5,7 @@ python -m experiments.persistence [--out results]
 
 import argparse
 import itertools
+import statistics
 from pathlib import Path
 
 import gudhi
@@ -50,14 +51,14 @@ def witness_peer(data: np.ndarray, num_landmarks: int, end: float) -> tuple[np.n
 
 
 def peers_best_end() -> float:
-    """The peer's range, chosen as ours was: on other seeds of the three shapes."""
+    """The peer's range, chosen as ours was: the middle of the best, on other seeds."""
     right = dict.fromkeys(ENDS, 0)
     for shape, noise, seed in itertools.product(list(TRUE_BETTI)[:3], NOISES, TUNING_SEEDS):
         intervals = witness_peer(noisy(shape, noise, seed), NUM_BASES, max(ENDS))
         for end in ENDS:
             right[end] += topology.Persistence(intervals, end).betti_numbers == TRUE_BETTI[shape]
     print("the peer's right answers, by the end of its range:", right)
-    return max(right, key=right.__getitem__)
+    return statistics.median_high(end for end in ENDS if right[end] == max(right.values()))
 
 
 def table(out: Path) -> None:

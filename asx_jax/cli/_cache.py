@@ -1,4 +1,4 @@
-"""The command's compilation cache: JAX's own, in a folder that is private, bounded and checked.
+"""The command's cache of traced and compiled programs: private, bounded and checked.
 
 JAX runs whatever machine code it finds there, and never replaces an entry. So each entry gets a
 seal, an empty file named for its checksum, and one that does not match its seal is deleted.
@@ -27,7 +27,7 @@ _TROUBLE = "persistent compilation cache"  # in JAX's warnings about reading and
 @contextlib.contextmanager
 def cached_compilation() -> Iterator[None]:
     """Keep what is compiled in the block, unless the user has a JAX cache of their own."""
-    folder = None if jax.config.jax_compilation_cache_dir else _sound_folder()
+    folder = None if jax.config.values["jax_compilation_cache_dir"] else _sound_folder()
     if folder is None:
         yield
         return

@@ -8,7 +8,7 @@ import math
 import tempfile
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -30,7 +30,6 @@ _TRAINING = ("num_starts", "batch_size", "max_steps", "tolerance")
 _SHARED = ("num_bases", "sphere", "standardize", "radius", *_TRAINING, *_PRUNING)
 _MODEL_ONLY = ("max_rows", "checkpoint")
 _CLASSIFIER_ONLY = ("whole_hull", "ensemble_size")
-_TUNED = ("standardize", "sphere", "num_bases", "radius", "whole_hull")
 _MOST_DEFAULT_BASES = 100
 # Fitted to the peak memory on 60,000 rows of 51 and of 1,000 columns, and rounded up.
 _WORKING_COPIES, _WORKING_BYTES_PER_ROW = 5, 4096
@@ -70,7 +69,9 @@ def _fit_model(args: Namespace, pieces: Iterator[Samples], places: Places) -> di
         if args.checkpoint is not None and args.checkpoint.exists():
             note(f"resuming from {args.checkpoint}")
         options = _options(args, num_rows, _MODEL_ONLY)
-        fit = functools.partial(asx.fit, jax.random.key(args.seed), **options)
+        fit: Callable[..., asx.Model] = functools.partial(
+            asx.fit, jax.random.key(args.seed), **options
+        )
         model = fit(rows.__iter__ if isinstance(rows, Samples) else rows)
         model = dataclasses.replace(model, feature_names=first.names)
         if len(model.complex.bases) < options["num_bases"]:
@@ -100,7 +101,7 @@ def _fit_classifier(args: Namespace, pieces: Iterator[Samples], _: Places) -> di
     if args.tune:
         options, tuned = _tuned(args, key, rows, labels)
         facts |= tuned
-    fit = functools.partial(asx.fit_classifier, key, **options)
+    fit: Callable[..., asx.Classifier] = functools.partial(asx.fit_classifier, key, **options)
     classifier = dataclasses.replace(fit(rows, labels), feature_names=samples.names)
     with _saved(args, classifier):
         facts |= _quality.classifier_facts(classifier, rows, labels)
@@ -117,8 +118,10 @@ def _tuned(
     if args.no_prune or _given(args, _PRUNING):
         fixed |= {"prune": not args.no_prune, "whole_hull": args.whole_hull}
     settings, scores = asx.tune_classifier(key, rows, labels, **fixed)
-    best = next(score for score in scores if all(score[x] == settings[x] for x in _TUNED))
-    flags = (as_flag(x) + f" {best[x]}" * (best[x] is not True) for x in _TUNED if best[x])
+    best, shown = scores[0], {"no_prune": args.no_prune} | settings | {"prune": False}
+    flags = (
+        as_flag(name) + f" {x}" * (x is not True) for name, x in shown.items() if x is not False
+    )
     accuracy = f"{best['accuracy']:.1%}, with a standard error of {best['standard_error']:.1%}"
     return settings, {
         "tuned": " ".join(flags),

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -9,7 +10,7 @@ import asx_jax as asx
 from asx_jax._runtime.checks import import_extra
 from asx_jax.cli._input import for_rows, loaded, read_samples
 from asx_jax.cli._output import check_output, check_picture, write_picture
-from asx_jax.plot import Axes
+from asx_jax.plot import Axes, Axes3D
 
 _MOST_ROWS = 4000
 _MOST_LABELS = 40  # of bases or of columns; beyond that they would overlap
@@ -45,14 +46,16 @@ def draw(model: asx.Model, rows: np.ndarray | None, left: Axes, right: Axes) -> 
         if scale is not None:
             left.set_aspect("auto")
         if width == 3:  # its labels would reach the other picture
-            left.set_box_aspect(left.get_box_aspect(), zoom=0.85)
+            cast(Axes3D, left).set_box_aspect(left.get_box_aspect(), zoom=0.85)
         places = bases
     else:
         places = _draw_on_principal_axes(left, model, bases, rows)
     if len(bases) <= _MOST_LABELS:
         ring = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": "C0"}
         for index, place in enumerate(places):
-            left.text(*place, str(index), size=8, ha="center", va="center", bbox=ring, zorder=20)
+            cast(Axes3D, left).text(
+                *place, str(index), size=8, ha="center", va="center", bbox=ring, zorder=20
+            )
     left.set_title(f"{len(model.complex.mask):,} simplices on {len(bases):,} bases")
 
     if width > _MOST_LABELS and scale is None:

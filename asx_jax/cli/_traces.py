@@ -112,7 +112,7 @@ def _export(
     try:
         exported = jax.export.export(jax.jit(on_leaves), platforms=["cpu"])(*shapes)
         header, program = json.dumps(_to_json(_outline(found[0]))), exported.serialize()
-        is_same = jax.tree.structure(_from_json(json.loads(header))) == found[0]
+        is_same = jax.tree.structure(_from_json(json.loads(header))) in found
     except Exception as error:  # if the fault is the function's own, its usual trace raises it
         raise _NotStorableError from error
     if not is_same or any(result.weak_type for result in exported.out_avals):

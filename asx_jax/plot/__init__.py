@@ -4,6 +4,7 @@ This needs the `plot` extra.
 """
 
 from asx_jax.plot._axes import Axes as Axes
+from asx_jax.plot._axes import Axes3D as Axes3D
 from asx_jax.plot._barcode import barcode
 from asx_jax.plot._complex import complex
 from asx_jax.plot._curves import loss, pruning

@@ -7,12 +7,12 @@ from asx_jax._runtime import checks
 if TYPE_CHECKING:
     import matplotlib.axes
     import matplotlib.typing
-    from mpl_toolkits.mplot3d import Axes3D
+    from mpl_toolkits.mplot3d import Axes3D as Axes3D
 
     Axes: TypeAlias = matplotlib.axes.Axes | Axes3D
     Color: TypeAlias = matplotlib.typing.ColorType
 else:  # matplotlib loads only when something is drawn
-    Axes = Color = Any
+    Axes = Axes3D = Color = Any
 
 
 def get_axes(ax: Axes | None, dimensions: int = 2) -> Axes:

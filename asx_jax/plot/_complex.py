@@ -1,6 +1,6 @@
 """A complex over its data."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from asx_jax import topology
 from asx_jax._runtime import ArrayLike, checks
 from asx_jax.complex import SimplexComplex
 from asx_jax.model import Model, in_data_space
-from asx_jax.plot._axes import Axes, Color, get_axes
+from asx_jax.plot._axes import Axes, Axes3D, Color, get_axes
 
 _MAX_POINTS = 4000
 
@@ -97,7 +97,7 @@ class _Layers:
         style = {"facecolors": fills, "edgecolors": edges, "linewidths": 0.6, "zorder": 1}
         if self._solid:
             art3d = checks.import_extra("mpl_toolkits.mplot3d.art3d", "plot")
-            self._ax.add_collection3d(art3d.Poly3DCollection(corners, **style))
+            cast(Axes3D, self._ax).add_collection3d(art3d.Poly3DCollection(corners, **style))
         else:
             collections = checks.import_extra("matplotlib.collections", "plot")
             self._ax.add_collection(collections.PolyCollection(corners, **style))
@@ -124,7 +124,7 @@ def _frame(ax: Axes, points: np.ndarray) -> None:
     if points.shape[1] == 3:
         low, high = points.min(axis=0), points.max(axis=0)
         margin = 0.02 * (high - low).max()
-        ax.auto_scale_xyz(*np.stack([low - margin, high + margin]).T, had_data=True)
+        cast(Axes3D, ax).auto_scale_xyz(*np.stack([low - margin, high + margin]).T, had_data=True)
         ax.locator_params(nbins=4)
     else:
         ax.update_datalim(points)

@@ -4,6 +4,7 @@ python -m experiments.speed.command OTHER_CHECKOUT [--repeats 3] [--out results]
 """
 
 import argparse
+import compileall
 import functools
 import os
 import statistics
@@ -33,13 +34,14 @@ def main() -> None:
     args = parser.parse_args()
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(200, 4)) @ rng.normal(size=(4, 10)) + rng.normal(0, 0.1, (200, 10))
+    checkouts = Path(__file__).parents[2], args.other
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(
             Path(folder, "table.csv"), rows, "%.4f", ",", header=",".join("abcdefghij"), comments=""
         )
-        ours, other = (
-            functools.partial(run_fit, x, folder) for x in (Path(__file__).parents[2], args.other)
-        )
+        ours, other = (functools.partial(run_fit, x, folder) for x in checkouts)
+        for checkout in checkouts:  # to bytecode, as installing does
+            compileall.compile_dir(checkout / "asx_jax", quiet=1)
         first = seconds(ours)
         turns = [(seconds(other), seconds(ours)) for _ in range(args.repeats)]
     print("in turns:", np.round(turns, 2).tolist())

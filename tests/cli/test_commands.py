@@ -336,7 +336,7 @@ def test_standardize_and_starts_reach_both_fits(run, monkeypatch, model):
 def test_tune_keeps_the_flags_given_and_prints_those_that_repeat_its_fit(run):
     out = run("fit points.csv -o new --label side --tune -p 4 --sphere center --whole-hull").out
     flags = re.search("tuned: +(.*)", out)[1]
-    assert "--sphere center --bases 4" in flags
+    assert all(given in flags for given in ("--sphere center", "--bases 4", "--whole-hull"))
     assert "the best of 6" in out
     run(f"fit points.csv -o again --label side --no-held-out {flags}")
     assert_saved("new", asx.load("again"))
