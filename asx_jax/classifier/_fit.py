@@ -214,7 +214,9 @@ def _train_jobs(
     schedule: Schedule,
 ) -> tuple[jax.Array, jax.Array]:
     def train(job: _Jobs) -> tuple[jax.Array, jax.Array]:
-        own = jax.random.fold_in(key, job.seed), _rows_of(job, rows)
+        # Keys need only differ, and `fold_in` is slow to compile.
+        bits = jax.random.key_data(key) + job.seed.astype(jnp.uint32)
+        own = jax.random.wrap_key_data(bits, impl=jax.random.key_impl(key)), _rows_of(job, rows)
         bases, info = learn_bases(*own, radius, tolerance, settings=settings)
         return bases, info.converged
 

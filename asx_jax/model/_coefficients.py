@@ -2,71 +2,90 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import jax
 import numpy as np
 
 from asx_jax._runtime import Rows, call, compile_ahead, resize, to_host
-from asx_jax.complex import SimplexComplex, bucketed, index_complex, pad_complex, search
+from asx_jax.complex import (
+    SearchIndex,
+    SimplexComplex,
+    bucketed,
+    index_complex,
+    pad_complex,
+    search,
+    trimmed,
+)
 from asx_jax.dirichlet import fit_mean_logs, log_weights
 from asx_jax.model._model import Model, SpreadCorrection
 from asx_jax.model._source import Chunk
 from asx_jax.projection import project_rows
 from asx_jax.sphere import SphereMap, to_sphere
 
-Locate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""Takes points (n, d) to their simplices (n,) and barycentric weights (n, k)."""
+_ROOM = (1024, 12)  # simplices and slots, beyond which pruning seldom keeps any
 
 
-def prepare_coefficients(complex: SimplexComplex, rows: Chunk) -> None:
-    """Start to compile the steps that follow the search, for chunks like `rows`."""
-    mask = bucketed(complex).mask
-    logs = np.zeros(mask.shape, complex.bases.dtype)
-    compile_ahead(fit_mean_logs, logs, mask)
-    compile_ahead(_log_weights, Rows(tuple(resize(x, rows[1].shape) for x in (logs, mask))))
+def prepare_last_pass(points: np.ndarray, activated: SimplexComplex) -> tuple[int, ...]:
+    """Compile the last pass while pruning runs, for a shape that should hold what that keeps."""
+    shape = tuple(map(min, bucketed(activated).mask.shape, _ROOM))
+    complex = to_host(pad_complex(activated, *shape))
+    compile_ahead(search, jax.eval_shape(index_complex, complex), Rows(points), certify=False)
+    compile_ahead(index_complex, complex)
+    slots = (complex.concentration, complex.mask)
+    compile_ahead(fit_mean_logs, *slots)
+    compile_ahead(_log_weights, Rows(tuple(resize(x, (len(points),)) for x in slots)))
+    return shape
 
 
-def locator(complex: SimplexComplex, is_pruned: bool) -> Locate:
-    """On a complex that is not pruned, a point's nearest simplex is the face that it activates."""
+class Locator:
+    """Takes rows (n, d) to their lengths (n,), simplices (n,) and barycentric weights (n, k)."""
 
-    def by_search(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        hit = to_host(call(search, index(), Rows(points), certify=False))
-        return hit.simplex, hit.weights[:, : mask.shape[1]]
+    def __init__(self, sphere: SphereMap, complex: SimplexComplex, is_pruned: bool) -> None:
+        self.sphere, self.complex = sphere, complex
+        self._find = self._by_search if is_pruned else self._by_activation
 
-    def by_activation(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        code = to_host(call(project_rows, complex.bases, Rows(points), radius, certify=False))
-        indices = np.where(code.weights > 0, code.indices, len(complex.bases))
+    def __call__(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        points, length = to_host(to_sphere(self.sphere, rows))
+        return length, *self._find(points)
+
+    @functools.cached_property
+    def _index(self) -> SearchIndex:
+        return to_host(call(index_complex, self.complex))
+
+    @functools.cached_property
+    def _row_of(self) -> dict[tuple[int, ...], int]:
+        faces = zip(self.complex.vertices, self.complex.mask, strict=True)
+        return {tuple(face[used].tolist()): t for t, (face, used) in enumerate(faces)}
+
+    def _by_search(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        hit = to_host(call(search, self._index, Rows(points), certify=False))
+        return hit.simplex, hit.weights
+
+    def _by_activation(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where nothing was pruned, a point's nearest simplex is the face that it activates."""
+        bases, (count, slots) = self.complex.bases, self.complex.mask.shape
+        one = np.ones((), bases.dtype)
+        code = to_host(call(project_rows, bases, Rows(points), one, certify=False))
+        indices = np.where(code.weights > 0, code.indices, len(bases))
         order, sizes = np.argsort(indices, axis=1), (code.weights > 0).sum(axis=1)
         faces = zip(np.take_along_axis(indices, order, axis=1), sizes, strict=True)
-        simplex = np.array([row_of.get(tuple(face[:k].tolist()), len(mask)) for face, k in faces])
-        weights = np.take_along_axis(code.weights, order[:, : mask.shape[1]], axis=1)
-        unseen = simplex == len(mask)  # rows outside the sample that activated the complex
-        if unseen.any():
-            simplex[unseen], weights[unseen] = by_search(points[unseen])
+        simplex = np.array([self._row_of.get(tuple(face[:k].tolist()), count) for face, k in faces])
+        weights = resize(np.take_along_axis(code.weights, order, axis=1), (None, slots))
+        if (unseen := simplex == count).any():  # rows outside the sample that was activated
+            simplex[unseen], weights[unseen] = self._by_search(points[unseen])
         return simplex, weights
-
-    index = functools.cache(lambda: to_host(call(index_complex, bucketed(complex))))
-    radius = np.ones((), complex.bases.dtype)
-    vertices, mask = to_host((complex.vertices, complex.mask))
-    row_of = {tuple(vertices[t, mask[t]].tolist()): t for t in range(len(mask))}
-    return by_search if is_pruned else by_activation
 
 
 def sum_by_simplex(
-    sphere: SphereMap,
-    complex: SimplexComplex,
-    locate: Locate,
-    basis_length: np.ndarray,
-    chunks: Iterable[Chunk],
+    locate: Locator, basis_length: np.ndarray, chunks: Iterable[Chunk]
 ) -> np.ndarray:
-    """Weighted sums (T, 5 + slots) of 1, the length and its factor, their squares, and logs."""
-    mask, at_vertices = to_host(bucketed(complex).mask), basis_length[to_host(complex.vertices)]
+    """Weighted sums (T, 5 + k) of 1, the length and its factor, their squares, and log weights."""
+    mask, at_vertices = locate.complex.mask, basis_length[locate.complex.vertices]
     sums = np.zeros((len(mask), 5 + mask.shape[1]))
     for rows, weight in chunks:
-        points, length = to_host(to_sphere(sphere, rows))
-        simplex, weights = locate(points)
-        logs = call(_log_weights, Rows((resize(weights, (None, mask.shape[1])), mask[simplex])))
+        length, simplex, weights = locate(rows)
+        logs = call(_log_weights, Rows((weights, mask[simplex])))
         lengths = np.column_stack([length, length * (weights / at_vertices[simplex]).sum(axis=1)])
         values = np.column_stack([length > 0, lengths, lengths**2, logs])
         for total, column in zip(sums.T, values.T, strict=True):
@@ -81,17 +100,18 @@ def _log_weights(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
 def make_model(
     sphere: SphereMap, complex: SimplexComplex, basis_length: np.ndarray, sums: np.ndarray
 ) -> Model:
-    """The model with the coefficients that `sums` give."""
-    padded, dtype, mass = to_host(bucketed(complex)), complex.bases.dtype, sums[:, :1]
+    """The model with the coefficients that `sums` give, and without the complex's padding."""
+    dtype, mass = complex.bases.dtype, sums[:, :1]
     means = np.where(mass > 0, sums / np.where(mass > 0, mass, 1), sums.sum(axis=0) / mass.sum())
-    concentration = call(fit_mean_logs, means[:, 5:].astype(dtype), padded.mask & (mass > 0))
+    concentration = call(fit_mean_logs, means[:, 5:].astype(dtype), complex.mask & (mass > 0))
     probability = (mass[:, 0] / mass.sum()).astype(dtype)
-    padded = dataclasses.replace(padded, probability=probability, concentration=concentration)
+    complex = trimmed(
+        dataclasses.replace(complex, probability=probability, concentration=concentration)
+    )
     mean, std = _log_normal(*means[: len(complex.mask), 1:5].T.reshape(2, 2, -1))
     ratio = np.divide(std[1], std[0], out=np.ones_like(std[0]), where=std[0] > 1e-3)
     fields = (basis_length, mean[1] - mean[0], ratio, np.ones_like(sphere.center), sphere.center)
     correction = SpreadCorrection(*(field.astype(dtype) for field in fields))
-    complex = pad_complex(padded, *complex.mask.shape)
     return Model(sphere, complex, mean[0].astype(dtype), std[0].astype(dtype), None, correction)
 
 

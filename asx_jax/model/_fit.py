@@ -8,13 +8,15 @@ import jax
 import numpy as np
 
 from asx_jax._runtime import ArrayLike, checks, to_device, to_host
+from asx_jax.complex import SimplexComplex, bucketed, pad_complex
 from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer, make_settings
 from asx_jax.model._checkpoint import Checkpoint
-from asx_jax.model._coefficients import locator, make_model, prepare_coefficients, sum_by_simplex
+from asx_jax.model._coefficients import Locator, make_model, prepare_last_pass, sum_by_simplex
 from asx_jax.model._first_pass import FirstPass, first_pass, sample_size
 from asx_jax.model._misleading import warn_if_misleading
 from asx_jax.model._model import Model
 from asx_jax.model._pipeline import (
+    Options,
     choose_simplices,
     make_options,
     prepare_to_choose,
@@ -173,15 +175,14 @@ def fit(
             warn_unconverged(options, training.max_steps)
         bars.begin("choosing simplices")
         with group.locally():
-            complex = to_host(choose_simplices(bases, pooled, options))
+            locate = Locator(sphere_map, _padded_choice(bases, pooled, options), options.prune)
 
-        prepare_coefficients(complex, few_rows)
-        locate = locator(complex, options.prune)
-        lengths = basis_lengths(sphere_map, complex, locate, few_rows)
+        lengths = basis_lengths(locate, few_rows)
         with group.failing_together(), group.locally():
-            chunks = bars.over(source, "assigning", source.num_rows)
-            sums = sum_by_simplex(sphere_map, complex, locate, lengths, chunks)
-        model = make_model(sphere_map, complex, lengths, group.gather(sums[None]).sum(axis=0))
+            sums = sum_by_simplex(locate, lengths, bars.over(source, "assigning", source.num_rows))
+        model = make_model(
+            sphere_map, locate.complex, lengths, group.gather(sums[None]).sum(axis=0)
+        )
         model = with_column_gains(model, moments)
         return to_device(dataclasses.replace(model, feature_names=source.feature_names), data)
 
@@ -198,6 +199,14 @@ def _on_sphere(sphere: SphereMap, seen: FirstPass, total_weight: float) -> Chunk
     if not length.all():
         points, weight = points[length > 0], weight[length > 0]
     return points, weight.astype(points.dtype)
+
+
+def _padded_choice(bases: np.ndarray, rows: Chunk, options: Options) -> SimplexComplex:
+    """The chosen simplices, in the shape for which the last pass was compiled, if they fit it."""
+    shapes = []
+    prepare = lambda activated: shapes.append(prepare_last_pass(rows[0], activated))  # noqa: E731
+    complex = bucketed(choose_simplices(bases, rows, options, before_pruning=prepare))
+    return to_host(pad_complex(complex, *np.max([complex.mask.shape, *shapes], axis=0)))
 
 
 def _count_distinct(points: np.ndarray, enough: int) -> int:

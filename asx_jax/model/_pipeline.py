@@ -1,14 +1,15 @@
 """What `fit` and `fit_classifier` share: their options, and the steps that follow training."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax._runtime import ArrayLike, Rows, Weighted, bucket, call, checks, compile_ahead, trim
-from asx_jax.complex import SimplexComplex, check_penalties, collect_faces, prune, trimmed
-from asx_jax.projection import Code, project_rows
+from asx_jax._runtime import ArrayLike, Rows, call, checks, compile_ahead
+from asx_jax.complex import SimplexComplex, activate_code, check_penalties, prune
+from asx_jax.projection import project_rows
 from asx_jax.sphere import warn
 
 Points = tuple[jax.Array, jax.Array]
@@ -60,7 +61,12 @@ def prepare_to_choose(num_bases: int, rows: Points, options: Options) -> None:
     compile_ahead(project_rows, bases, Rows(rows[0]), options.radius, certify=False)
 
 
-def choose_simplices(bases: jax.Array, rows: Points, options: Options) -> SimplexComplex:
+def choose_simplices(
+    bases: jax.Array,
+    rows: Points,
+    options: Options,
+    before_pruning: Callable[[SimplexComplex], object] = id,
+) -> SimplexComplex:
     """Activate faces of the hull of the learned bases (p, d), and prune them."""
     (points, weight), radius = rows, options.radius
     if options.whole_hull:
@@ -68,10 +74,10 @@ def choose_simplices(bases: jax.Array, rows: Points, options: Options) -> Simple
         ones = jnp.ones(hull.shape, bases.dtype)
         return SimplexComplex(radius * bases, hull, ones > 0, ones[:, 0], ones)
     code = call(project_rows, bases, Rows(points), radius, certify=False)
-    code = trim(_in_used_slots, code)
-    complex = trimmed(call(collect_faces, bases, radius, Weighted((code, weight), divided=False)))
+    complex = activate_code(bases, radius, code, weight)
     if not options.prune:
         return complex
+    before_pruning(complex)
     return prune(
         complex,
         points,
@@ -81,13 +87,6 @@ def choose_simplices(bases: jax.Array, rows: Points, options: Options) -> Simple
         max_simplices=options.max_simplices,
         whole_curve=False,
     )[0]
-
-
-def _in_used_slots(code: Code) -> Code:
-    width = bucket(int(np.nonzero(code.weights.any(axis=0))[0].max()) + 1, 16)
-    return dataclasses.replace(
-        code, indices=code.indices[:, :width], weights=code.weights[:, :width]
-    )
 
 
 def warn_unconverged(options: Options, max_steps: int, which: str = "") -> None:

@@ -9,13 +9,12 @@ import dataclasses
 import numpy as np
 
 from asx_jax._runtime import Rows, call, to_host
-from asx_jax.complex import SimplexComplex
-from asx_jax.model._coefficients import Locate
+from asx_jax.model._coefficients import Locator
 from asx_jax.model._data_space import padded_model
 from asx_jax.model._model import Model
 from asx_jax.model._sample import place_draws
 from asx_jax.model._source import Chunk
-from asx_jax.sphere import Moments, SphereMap, to_sphere, weighted_moments
+from asx_jax.sphere import Moments, weighted_moments
 
 LENGTH_ROWS = 2048
 _EM_STEPS = 30
@@ -24,16 +23,13 @@ _TOLERATED = 0.1  # a column whose spread is this nearly right is left alone
 _LARGEST_GAIN = 10.0
 
 
-def basis_lengths(
-    sphere: SphereMap, complex: SimplexComplex, locate: Locate, rows: Chunk
-) -> np.ndarray:
+def basis_lengths(locate: Locator, rows: Chunk) -> np.ndarray:
     """The lengths L (p,) for which `length * sum(weights / L)` is most nearly 1 over the rows.
 
     This is expectation-maximisation, with that product taken to be Gamma distributed.
     """
-    points, length = to_host(to_sphere(sphere, rows[0]))
-    simplex, weights = locate(points)
-    vertices, weight = to_host(complex.vertices)[simplex], rows[1] * (length > 0)
+    complex, (length, simplex, weights) = locate.complex, locate(rows[0])
+    vertices, weight = complex.vertices[simplex], rows[1] * (length > 0)
     if not weight.any():
         return np.ones(len(complex.bases))
 

@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import asx_jax as asx
-from tests.truth import distance_table, unit
+from asx_jax.classifier import _search
+from asx_jax.complex import pad_complex
+from tests.truth import distance_table, hull_sq_distances, unit
 
 
 def with_bases(classifier, bases):
@@ -110,3 +112,39 @@ def test_bad_input_is_named(classifier):
     named = dataclasses.replace(classifier, labels=("a", "b", "c"))
     with pytest.raises(ValueError, match="cannot hold the labels"):
         jax.eval_shape(asx.classify, named, np.ones(6, np.float32))
+
+
+@pytest.mark.parametrize("scale", [0.01, 1, 30])
+def test_the_bound_on_a_hull_is_one_and_is_close(scale):
+    rng = np.random.default_rng(0)
+    bases, points = (
+        np.float32(scale * unit(rng.normal(size=(8, 20)))),
+        unit(rng.normal(size=(99, 20))),
+    )
+    points[:9] = rng.dirichlet(np.ones(8), 9) @ bases / max(scale, 1)
+    bound = np.asarray(jax.jit(_search._hull_bound)(bases, np.float32(points)))
+    truth = hull_sq_distances(bases, points)
+    assert (bound <= truth).all()
+    assert scale > 1 or np.median(bound / np.maximum(truth, 1e-9)) > 0.9
+
+
+@pytest.mark.parametrize("options", [{}, {"ensemble_size": 2}, {"radius": 3.0}])
+def test_skipping_the_classes_that_cannot_win_changes_no_label(arcs, options):
+    fitted = asx.fit_classifier(jax.random.key(0), *arcs(0, (20,) * 7), 4, **options)
+    data = arcs(1, (12,) * 7, noise=1.0)[0]
+    nearest = np.argmin(np.asarray(asx.class_distances(fitted, data).sq_distance), axis=1)
+    np.testing.assert_array_equal(asx.classify(fitted, data), nearest)
+
+
+def test_a_close_call_is_settled_by_the_second_stage(classifier):
+    """Two classes lie 1e-4 and 2e-4 from the row, beside a vertex that is 1e3 away."""
+    bases = np.zeros((3, 1, 4, 6), np.float32)
+    bases[..., :3] = [[1, -0.1, 0], [1, 0.1, 0], [1, 0, 1e3], [1, 0, 1e3]]
+    bases[:, 0, :2, 2] = [[2e-4], [1e-4], [0.5]]
+    whole = asx.SimplexComplex.from_simplices(bases[0, 0], [range(3)])
+    stacked = jax.tree.map(
+        lambda x: np.broadcast_to(x, (3, 1, *x.shape)), pad_complex(whole, 32, 4)
+    )
+    sphere = asx.SphereMap(np.zeros(6, np.float32), np.float32(1), "normalize")
+    close = asx.Classifier(sphere, dataclasses.replace(stacked, bases=bases), classifier.labels)
+    assert asx.classify(close, np.eye(6)[0]) == 1

@@ -177,5 +177,5 @@ def test_data_on_the_device_need_no_implicit_transfer(loop, loop_model):
     data = jax.device_put(loop)
     with jax.transfer_guard("disallow"):
         model = asx.fit(KEY, data, 12)
-        results = asx.data_complex(model), asx.sample(KEY, model, 1000)
-    assert_same(results, (asx.data_complex(loop_model), asx.sample(KEY, loop_model, 1000)))
+        results = asx.reconstruct(model, data), asx.sample(KEY, model, 1000)
+    assert_same(results, (asx.reconstruct(loop_model, loop), asx.sample(KEY, loop_model, 1000)))

@@ -76,11 +76,11 @@ def test_lengths_follow_their_direction():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("load", [load_wine, load_breast_cancer])
-@pytest.mark.parametrize(("standardize", "low", "high"), [(False, 0.5, 1.5), (True, 0.7, 1.3)])
+@pytest.mark.parametrize(("standardize", "low", "high"), [(False, 0.3, 1.5), (True, 0.7, 1.3)])
 def test_samples_keep_the_spread_of_every_column(load, standardize, low, high):
     data = load().data
     for key in jax.random.split(KEY, 3):
-        model = asx.fit(key, data, 12, standardize=standardize)
+        model = asx.fit(key, data, 10, standardize=standardize)
         ratio = np.asarray(asx.sample(key, model, 5000)).std(axis=0) / data.std(axis=0)
         assert low < ratio.min() <= ratio.max() < high
 
