@@ -14,6 +14,8 @@ import asx_jax as asx
 from asx_jax.sklearn import SimplexClassifier, SimplexTransformer
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::asx_jax.FitWarning")
 @parametrize_with_checks([SimplexClassifier(4), SimplexTransformer(4)])
 def test_estimator_checks(estimator, check):
     check(estimator)
@@ -29,6 +31,7 @@ def test_the_defaults_are_the_cores(estimator, function):
     assert ours == {name: core[name].default for name in ours}
 
 
+@pytest.mark.slow
 def test_a_grid_search_over_a_pipeline_finds_the_better_radius():
     iris = load_iris(as_frame=True)
     labels = iris.target_names[iris.target]
@@ -41,6 +44,7 @@ def test_a_grid_search_over_a_pipeline_finds_the_better_radius():
     assert set(search.predict(iris.data)) == set(iris.target_names)
 
 
+@pytest.mark.slow
 def test_codes_feed_a_linear_model_and_the_score_picks_a_radius():
     X, y = make_blobs(60, 3, random_state=0)
     transformer = SimplexTransformer(4, random_state=0)
@@ -48,6 +52,7 @@ def test_codes_feed_a_linear_model_and_the_score_picks_a_radius():
     assert GridSearchCV(transformer, {"radius": [0.3, 1.0]}).fit(X).best_params_ == {"radius": 1.0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sphere", ["center", "stereographic"])
 def test_the_inverse_of_the_codes_is_the_reconstruction(sphere):
     X, _ = make_blobs(60, 3, random_state=0)
@@ -64,6 +69,7 @@ def test_the_inverse_of_the_codes_is_the_reconstruction(sphere):
     ]
 
 
+@pytest.mark.slow
 def test_the_fitted_model_matches_columns_by_name_and_warnings_name_the_callers_row():
     frame = pd.DataFrame(make_blobs(60, 3, random_state=0)[0], columns=["x", "y", "z"])
     model = SimplexTransformer(4, standardize=True, random_state=0).fit(frame).model_

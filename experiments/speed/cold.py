@@ -23,11 +23,11 @@ COMMANDS = {
 
 
 def run(_: Workloads, out: Path) -> None:
-    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false", "ASX_JAX_NO_CACHE": "1"}
     with tempfile.TemporaryDirectory() as folder:
         call = functools.partial(
             subprocess.check_call, cwd=folder, env=environment, stdout=subprocess.DEVNULL
         )
         runs = {name: functools.partial(call, [sys.executable, *x]) for name, x in COMMANDS.items()}
-        seconds = interleaved(runs, repeats=2)[0]
+        seconds = interleaved(runs, repeats=1)[0]
     write_table(out / "cold.md", ["", "seconds"], seconds.items())

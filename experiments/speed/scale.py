@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from experiments.report import write_table
-from experiments.speed.fresh import fit_in_new_process
+from experiments.speed import fresh
 from experiments.speed.workloads import Workloads
 
 JITTER = 5.0  # millimetres
@@ -15,18 +15,14 @@ JITTER = 5.0  # millimetres
 def run(workloads: Workloads, out: Path) -> None:
     poses, rng, usages = workloads.poses[0], np.random.default_rng(0), {}
     with tempfile.TemporaryDirectory() as folder:
-        for n in (55_000, 550_000, 3_600_000):
-            path = f"{folder}/poses.npy"
+        for n in (550_000, 2_200_000):
+            path = Path(folder, "poses.npy")
             file = np.lib.format.open_memmap(path, "w+", np.float32, (n, poses.shape[1]))
             for start in range(0, n, len(poses)):
                 part = poses[: n - start]
                 file[start : start + len(part)] = rng.normal(part, JITTER)
             file.flush()
             del file
-            usages[n] = fit_in_new_process(path)
-    least = usages[55_000].seconds
-    rows = [
-        (f"{n:,}", usage.seconds, usage.seconds / least, usage.gigabytes, usage.simplices)
-        for n, usage in usages.items()
-    ]
-    write_table(out / "scale.md", ["poses", "seconds", "times the first", "GB", "simplices"], rows)
+            usages[n] = fresh.measure(fresh.HERE, "stream", path)
+    rows = [(f"{n:,}", *usage.values()) for n, usage in usages.items()]
+    write_table(out / "scale.md", ["poses", *usages[n]], rows)

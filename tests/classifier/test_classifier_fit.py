@@ -26,6 +26,7 @@ def test_it_classifies_new_rows(classifier, arcs):
     assert accuracy(classifier, *arcs(1)) >= 0.97
 
 
+@pytest.mark.slow
 def test_each_class_keeps_only_faces_that_its_own_rows_activate(classifier, arcs):
     data, classes = arcs(0)
     points = np.asarray(asx.to_sphere(classifier.sphere, data)[0])
@@ -73,6 +74,7 @@ def test_the_callers_labels_come_back(arcs, names, container):
     assert np.mean(np.array(guesses) == labels) >= 0.97
 
 
+@pytest.mark.slow
 def test_a_class_of_one_beside_a_large_class(arcs):
     data, classes = arcs(0, (1, 120, 2))
     fitted = asx.fit_classifier(KEY, data, classes, 4)
@@ -111,6 +113,7 @@ def test_an_ensemble_begins_with_the_single_classifier(classifier, arcs):
     assert not np.array_equal(member(ensemble, 0, 1).bases, member(ensemble, 0, 2).bases)
 
 
+@pytest.mark.slow
 def test_the_whole_hull_measures_as_project_does(arcs):
     fitted = asx.fit_classifier(KEY, *arcs(0), 4, whole_hull=True, radius=1.5)
     data = arcs(1)[0]
@@ -151,11 +154,13 @@ def test_the_scale_of_the_weights_changes_nothing(classifier, arcs):
     chex.assert_trees_all_close(fitted, classifier, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_class_that_does_not_converge_is_named(arcs):
     with pytest.warns(asx.FitWarning, match="training of class 0 did not converge in 3 steps"):
         asx.fit_classifier(KEY, *arcs(0), 4, whole_hull=True, max_steps=3)
 
 
+@pytest.mark.slow
 def test_an_optimizer_that_diverges_is_named(arcs):
     with pytest.raises(ValueError, match="optimizer drove the bases"):
         asx.fit_classifier(KEY, *arcs(0), 4, whole_hull=True, optimizer=optax.scale(np.nan))

@@ -27,7 +27,7 @@ def brute_force(classifier, data):
     return table.mean(axis=1).T
 
 
-@pytest.mark.parametrize("ensemble_size", [1, 2])
+@pytest.mark.parametrize("ensemble_size", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_distances_match_brute_force(arcs, ensemble_size):
     fitted = asx.fit_classifier(jax.random.key(0), *arcs(0), 4, ensemble_size=ensemble_size)
     data = arcs(1, (5, 5, 5), noise=0.5)[0]
@@ -63,6 +63,7 @@ def test_columns_are_matched_by_name(arcs):
         asx.classify(fitted, frame.drop(columns="a"))
 
 
+@pytest.mark.slow
 def test_under_jit_a_bad_row_leaves_the_rest_and_the_gradients_alone(classifier, arcs):
     data = arcs(1, (2, 2, 2), noise=0.3)[0]
     spoiled = np.vstack([data, np.full((1, 6), np.nan, np.float32)])
@@ -89,6 +90,7 @@ def test_under_jit_a_bad_row_leaves_the_rest_and_the_gradients_alone(classifier,
     assert not by_data[6].any()
 
 
+@pytest.mark.slow
 def test_distances_and_their_gradient_export_for_accelerators(classifier, arcs, check_export):
     def total(bases, data):
         moved = with_bases(classifier, bases)
@@ -128,7 +130,9 @@ def test_the_bound_on_a_hull_is_one_and_is_close(scale):
     assert scale > 1 or np.median(bound / np.maximum(truth, 1e-9)) > 0.9
 
 
-@pytest.mark.parametrize("options", [{}, {"ensemble_size": 2}, {"radius": 3.0}])
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"ensemble_size": 2}, marks=pytest.mark.slow), {"radius": 3.0}]
+)
 def test_skipping_the_classes_that_cannot_win_changes_no_label(arcs, options):
     fitted = asx.fit_classifier(jax.random.key(0), *arcs(0, (20,) * 7), 4, **options)
     data = arcs(1, (12,) * 7, noise=1.0)[0]

@@ -70,6 +70,7 @@ def test_a_sequence_of_weight_zero_changes_nothing(fitted):
     np.testing.assert_allclose(again.complexes.bases, fitted.complexes.bases, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_under_jit_padding_and_a_lost_sequence_leave_the_rest_alone(fitted, check_export):
     sequences = turns(4, 4, shortest=2)[0]
     batch = np.concatenate([padded(sequences), np.full((1, 14, 2), np.nan, np.float32)])

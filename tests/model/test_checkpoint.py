@@ -75,6 +75,7 @@ def test_a_run_interrupted_after_every_round_loses_nothing(loop, options, tmp_pa
     jax.tree.map(np.testing.assert_array_equal, model, asx.fit(KEY, loop, 12, **options))
 
 
+@pytest.mark.slow
 def test_another_runs_file_is_refused_and_kept(loop, loop_model, tmp_path):
     path = tmp_path / "run.ckpt"
     asx.fit(KEY, loop, 12, checkpoint=path)

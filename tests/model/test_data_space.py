@@ -48,6 +48,7 @@ def triangulate(shape, radius):
     return asx.data_complex(asx.fit(KEY, data, 60, "stereographic", prune=False, radius=radius))
 
 
+@pytest.mark.slow
 def test_the_torus_has_its_two_loops_and_its_cavity():
     complex = triangulate(asx.datasets.torus, 0.85)
     assert topology.betti_numbers(complex) == (1, 2, 1)
@@ -55,6 +56,7 @@ def test_the_torus_has_its_two_loops_and_its_cavity():
     np.testing.assert_allclose(np.hypot(np.hypot(x, y) - 1, z), 0.4, atol=0.12)
 
 
+@pytest.mark.slow
 def test_the_hemispheres_boundary_is_its_rim():
     complex = triangulate(asx.datasets.hemisphere, 0.85)
     assert topology.betti_numbers(complex) == (1, 0, 0)
@@ -63,6 +65,7 @@ def test_the_hemispheres_boundary_is_its_rim():
     assert np.asarray(complex.bases)[topology.boundary_vertices(complex), 2].max() < 0.25
 
 
+@pytest.mark.slow
 def test_the_circle_gets_segments_and_the_ribbon_triangles():
     complex = triangulate(asx.datasets.ribbon_and_circle, 0.6)
     on_circle = np.hypot(*np.asarray(complex.bases)[:, :2].T) > 0.75

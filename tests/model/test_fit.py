@@ -25,6 +25,7 @@ def test_a_closed_curve_becomes_a_thin_cycle(loop, loop_model):
     assert np.linalg.norm(asx.reconstruct(loop_model, loop) - loop, axis=1).mean() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prune", [True, False])
 def test_probabilities_are_the_shares_of_the_rows(loop, prune):
     weight = 1 + np.arange(1000) // 500
@@ -69,6 +70,7 @@ def test_columns_are_matched_by_name(loop, loop_model):
         asx.encode(model, frame.rename(columns={"z": "w"}))
 
 
+@pytest.mark.slow
 def test_fewer_distinct_rows_than_bases_give_a_smaller_model(loop):
     data = loop[np.arange(1000) % 3 * 300]
     model = asx.fit(KEY, data, 12)
@@ -87,6 +89,7 @@ def test_encoding_is_exact_and_decodes_in_the_datas_units(loop, loop_model):
     np.testing.assert_allclose(np.linalg.norm(error, axis=1), length * np.sqrt(best), atol=1e-2)
 
 
+@pytest.mark.slow
 def test_stereographic_reconstruction_does_not_shrink_with_the_radius():
     sphere = asx.SphereMap(np.float32([10, 20]), np.float32(3), "stereographic")
     data = np.float32([[10, 23], [16, 20], [9, 19]])
@@ -96,6 +99,7 @@ def test_stereographic_reconstruction_does_not_shrink_with_the_radius():
     np.testing.assert_allclose(asx.reconstruct(model, data), data, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_reconstruct_under_jit_and_grad_with_a_bad_row(loop, loop_model):
     data = loop[::100].copy()
     data[0] = np.nan
@@ -141,11 +145,13 @@ ROWS = np.float32(np.random.default_rng(0).normal(size=(40, 3)))
         ({"simplex_penalty": -1.0}, "simplex_penalty must be finite"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::asx_jax.FitWarning")
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         asx.fit(**{"key": KEY, "data": ROWS, "num_bases": 12, **change})
 
 
+@pytest.mark.slow
 def test_an_optimizer_that_diverges_is_named(loop):
     with pytest.raises(ValueError, match="optimizer made the bases NaN"):
         asx.fit(KEY, loop, 12, optimizer=optax.scale(np.nan))

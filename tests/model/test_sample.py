@@ -35,6 +35,7 @@ def test_each_stage_has_its_distribution():
     assert stats.kstest(np.log(np.hypot(x, y)), stats.norm(1, 0.3).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_key_gives_the_same_rows_at_any_count_and_under_jit(compilations):
     model = by_hand()
     many = np.asarray(asx.sample(KEY, model, N))
@@ -73,6 +74,7 @@ def parameters_of(model):
     return [complex.bases, complex.concentration, model.log_length_mean, model.log_length_std]
 
 
+@pytest.mark.slow
 def test_gradients_are_those_of_the_expectation():
     def expectation(parameters):  # of the first coordinate, by quadrature
         bases, concentration, mean, std = parameters
@@ -94,6 +96,7 @@ def test_gradients_are_those_of_the_expectation():
             assert np.asarray(slope)[index] == pytest.approx(expected, rel=0.04, abs=4e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_samples_of_a_fitted_model_resemble_the_data_in_its_units(kind):
     data = 300 * np.asarray(asx.datasets.hemisphere(KEY, 20_000))[:2000] + [0, 0, 100]
@@ -103,12 +106,14 @@ def test_samples_of_a_fitted_model_resemble_the_data_in_its_units(kind):
     assert np.median(np.abs(np.linalg.norm(drawn - [0, 0, 100], axis=1) - 300)) < 0.1 * 300
 
 
+@pytest.mark.slow
 def test_lengths_near_zero_do_not_inflate_the_variance():
     data = np.random.default_rng(0).normal(size=(2000, 3)) * [1, 0.01, 0.01]
     drawn = np.asarray(asx.sample(KEY, asx.fit(KEY, data, 30), 10 * N))
     assert drawn.var(axis=0).sum() == pytest.approx(data.var(axis=0).sum(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_simplex_across_the_pole_gives_no_wild_rows():
     sphere = asx.SphereMap(np.array([7], np.float32), np.float32(2), "stereographic")
     ends = asx.to_sphere(sphere, [[7 - 6], [7 + 4]])[0]
@@ -140,6 +145,7 @@ def test_bad_arguments_are_named():
             asx.sample(KEY, dataclasses.replace(model, complex=complex), 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["center", "stereographic"])
 def test_it_exports_with_its_gradient(check_export, kind):
     center = CENTER[: 3 - (kind == "stereographic")]

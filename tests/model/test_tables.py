@@ -48,6 +48,7 @@ def test_a_model_whose_simplices_are_replaced_still_samples_and_saves(loop_model
     np.testing.assert_allclose(np.linalg.norm(offsets, axis=1), np.e, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_constant_column_is_harmless(loop):
     data = np.column_stack([loop[:, :2], np.full(1000, 1e9 / 3, np.float32)])
     model = asx.fit(KEY, data, 12, standardize=True)
@@ -57,6 +58,7 @@ def test_a_constant_column_is_harmless(loop):
     assert not errors[:, 2].any()
 
 
+@pytest.mark.slow
 def test_lengths_follow_their_direction():
     """Off the long axis of a cigar the rows are short, and so must the samples be."""
     data = np.float32(np.random.default_rng(0).normal(size=(1000, 3)) * [30, 1, 1])
