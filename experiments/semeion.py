@@ -114,6 +114,10 @@ def fine_tuned(split: Split) -> np.ndarray:
 
 
 def paper_methods(_: Split) -> dict[str, Method]:
+    return {"nearest simplex": functools.partial(simplices, num_bases=10)}
+
+
+def training_methods(_: Split) -> dict[str, Method]:
     default = functools.partial(simplices, num_bases=10)
     full_batch = functools.partial(default, batch_size=128)
     return {
@@ -153,6 +157,7 @@ def augmented_methods(first: Split) -> dict[str, Method]:
 
 COMPARISONS = {
     "paper": paper_methods,
+    "training": training_methods,
     "baselines": baseline_methods,
     "tuned": tuned_methods,
     "augmented": augmented_methods,
