@@ -28,7 +28,6 @@ NUM_STARTS = 4
 BLUR = 0.8  # pixels
 SHIFTS = ((0, 0), (0, 1), (0, -1), (1, 0), (-1, 0))
 HULL_GRID = {"num_bases": [20, 40], "radius": [1.0, 3.0]}
-AUGMENTED_HULL_GRID = {"num_bases": [40, 80], "radius": [1.0, 1.5, 3.0]}
 SVM_GRID = {"C": [1, 10, 100], "sharpness": [0.25, 0.5, 1.0, 2.0]}
 LASSO_GRID = {"num_bases": [20, 40], "penalty": [0.03, 0.1, 0.3]}
 SWEEPS = {"num_bases": (3, 10, 20, 40, 60), "radius": (0.4, 0.6, 0.8, 1.0, 1.5, 2.0, 4.0)}
@@ -91,16 +90,16 @@ def tuned(method: Method, grid: dict[str, list[Any]]) -> Method:
     return lambda split: method(split, **best_settings(method, grid, split))
 
 
-def augmented(method: Method) -> Method:
-    """A method on blurred images, which trains on four shifted copies of each too."""
+def augmented(method: Method, shifts: tuple[tuple[int, int], ...] = SHIFTS) -> Method:
+    """A method on blurred images, which trains on a copy of each for every shift."""
 
     def on_copies(split: Split, **settings: Any) -> np.ndarray:
         train, test = (
             gaussian_filter(images.reshape(-1, 16, 16), BLUR, axes=(1, 2))
             for images in (split.train, split.test)
         )
-        copies = np.concatenate([shift(train, (0, *by), order=0) for by in SHIFTS])
-        digits = np.tile(split.digits, len(SHIFTS))
+        copies = np.concatenate([shift(train, (0, *by), order=0) for by in shifts])
+        digits = np.tile(split.digits, len(shifts))
         train, test = (images.reshape(-1, 256) for images in (copies, test))
         return method(Split(split.key, train, digits, test), **settings)
 
@@ -147,12 +146,12 @@ def tuned_methods(_: Split) -> dict[str, Method]:
 
 
 def augmented_methods(first: Split) -> dict[str, Method]:
-    """These are too slow to tune on every split, so both keep the choice of the first."""
-    methods = {}
-    for name, method, grid in (("RBF SVM", svm, SVM_GRID), ("hull", hulls, AUGMENTED_HULL_GRID)):
-        settings = best_settings(augmented(method), grid, first)
-        methods[f"{name}, {settings}"] = functools.partial(augmented(method), **settings)
-    return methods
+    """The hull is not tuned. The SVM is tuned once, on the first training half, blurred."""
+    settings = best_settings(augmented(svm, SHIFTS[:1]), SVM_GRID, first)
+    return {
+        f"RBF SVM, {settings}": functools.partial(augmented(svm), **settings),
+        "whole hull, 80 bases": functools.partial(augmented(hulls), num_bases=80),
+    }
 
 
 COMPARISONS = {

@@ -58,14 +58,14 @@ def scikit_learn(points: np.ndarray, steps: int) -> Callable:
 
 
 LEARNERS = {
-    "asx.fit_bases": (ours, (16, 32, 64, 128, 256, 512, 1024)),
+    "asx.fit_bases": (ours, (32, 64, 128, 512)),
     "spams.trainDL": (
         lambda x, n: spams_peer.train(x, NUM_BASES, n),
-        (12, 25, 50, 100, 200, 400, 800),
+        (12, 25, 50, 100, 200, 400),
     ),
     "spams.archetypalAnalysis": (spams_archetypes, (2, 8, 32)),
-    "archetypes.AA": (archetypes_package, (4, 16, 48)),
-    "MiniBatchDictionaryLearning": (scikit_learn, (4, 16, 64)),
+    "archetypes.AA": (archetypes_package, (4, 16)),
+    "MiniBatchDictionaryLearning": (scikit_learn, (4, 16, 32)),
 }
 
 
