@@ -89,12 +89,15 @@ def test_one_camera_to_every_format(run, filmed, tmp_path):
 
 
 @pytest.mark.slow
-def test_two_cameras_give_the_calibrations_world(run, filmed, truth):
+def test_two_cameras_give_the_calibrations_world(run, filmed, truth, tmp_path):
     outcome = run(f"lift {TWO} -o m.npz -o m.bvh")
     assert "cam_02, cam_01 of cameras.toml, whose lengths are multiplied by 1000" in outcome.out
     assert distance(np.load("m.npz")["poses"], truth @ Z_UP.T)[:, JOINTS].mean() < 25
     assert distance(bvh_joints("m.bvh"), truth)[:, JOINTS].mean() < 25
-    assert "poorly" in run(f"lift {TWO} --cameras cam_01,cam_02 -o m.npz").err
+    assert "poorly" not in outcome.err
+    toml = tmp_path / "cameras.toml"
+    toml.write_text(toml.read_text().replace("0.9, 4.5", "0.0, 4.5", 1))  # one camera has moved
+    assert "poorly" in run(f"lift {TWO} -o m.npz").err
 
 
 @pytest.mark.slow
