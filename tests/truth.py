@@ -1,7 +1,14 @@
 """Slow, plain answers in float64, which share no code with the library."""
 
+import itertools
+from fractions import Fraction
+
 import numpy as np
-from scipy.optimize import nnls
+
+from experiments.exactness import dense_weights as dense_weights
+from experiments.exactness import true_weights
+
+hull_weights = true_weights
 
 
 def unit(rows):
@@ -10,14 +17,6 @@ def unit(rows):
 
 def on_sphere(seed, n, d):
     return unit(np.random.default_rng(seed).normal(size=(n, d))).astype(np.float32)
-
-
-def hull_weights(bases, point):
-    """Minimising |sum u_i (b_i - y)|^2 + (sum u - 1)^2 over u >= 0 gives them, up to scale."""
-    offsets = np.asarray(bases, np.float64) - np.asarray(point, np.float64)
-    system = np.vstack([offsets.T, np.ones(len(offsets))])
-    weights = nnls(system, np.eye(len(system))[-1], maxiter=10_000)[0]
-    return weights / weights.sum()
 
 
 def hull_sq_distances(bases, points):
@@ -36,9 +35,23 @@ def distance_table(complex, points):
     return np.array([hull_sq_distances(bases[list(s)], points) for s in simplices_of(complex)])
 
 
-def dense_weights(code, num_bases):
-    indices, weights = np.asarray(code.indices), np.asarray(code.weights, np.float64)
-    return ((indices[..., None] == np.arange(num_bases)) * weights[..., None]).sum(axis=-2)
+def exact_weights(bases, point):
+    """The weights in rational arithmetic, by trying every support. For a handful of bases."""
+    rational = np.vectorize(lambda x: Fraction(float(x)), otypes=[object])
+    offsets = rational(bases) - rational(point)[None]
+    gram = offsets @ offsets.T
+    for size in range(1, len(bases) + 1):
+        for support in map(list, itertools.combinations(range(len(bases)), size)):
+            # Gauss-Jordan on (gram + 1) u = 1. The weights are u, up to scale.
+            system = np.c_[gram[np.ix_(support, support)] + 1, np.full(size, Fraction(1))]
+            for i in range(size):
+                row = system[i] / system[i, i]
+                system -= np.outer(system[:, i], row)
+                system[i] = row
+            weights = np.full(len(bases), Fraction(0))
+            weights[support] = system[:, -1] / system[:, -1].sum()
+            if min(weights) >= 0 and min(gram @ weights) >= weights @ gram @ weights:
+                return weights.astype(float)
 
 
 def finite_difference(f, primals, tangents, step=1e-6):

@@ -35,7 +35,7 @@ def is_certain(
     used = lax.iota(jnp.int32, len(solution.indices)) < solution.size
     uneven = ops.max(jnp.where(used, jnp.abs(ops.take(evidence.scores, solution.indices)), 0))
     error = uneven + score_error(width, length)
-    inverse = ops.sum_rows(jnp.square, solution.size, evidence.factor)  # its diagonal
+    inverse = ops.sum_rows(jnp.square, solution.size - 1, evidence.factor)  # its diagonal
     largest = ops.max(inverse)
     steady = error * jnp.sqrt(largest * ops.sum(inverse)) <= WEIGHT_TOLERANCE[error.dtype]
     rivals = ops.sum((evidence.scores >= -error * (2 + jnp.sqrt(largest) / 2)).astype(jnp.int32))
@@ -47,6 +47,7 @@ class _Audit(NamedTuple):
     frame: jax.Array
     slot: jax.Array
     waiting: jax.Array  # (p,): 2 for the support, 1 for its rivals, and 0 once looked at
+    residual: jax.Array  # (d,): the part of the point's that the frame does not span
     variance: jax.Array  # (slots,): of the weights
     dependent: jax.Array
     thin: jax.Array
@@ -82,8 +83,9 @@ def weights_are_determined(
 
         # The weight that the vertex would gain, and the standard error of that.
         height = jnp.where(flat, 1, foot.height)
-        gain = ops.sum(residual * foot.normal) / height
-        noise = error * jnp.abs(foot.normal) + jnp.abs(residual) * (foot.error / height)
+        score = ops.sum(audit.residual * foot.normal)
+        gain, rest = score / height, audit.residual - score * foot.normal
+        noise = error * jnp.abs(foot.normal) + jnp.abs(rest) * (foot.error / height)
         spread = jnp.sqrt(ops.sq_length(noise / height))
         kept = ~flat & ~(gain < -4 * spread)
         shift = jnp.where(kept, (jnp.maximum(gain, 0) + spread) * toward(audit.slot, foot), 0)
@@ -92,15 +94,16 @@ def weights_are_determined(
             frame=extended(ops, audit.frame, audit.slot, foot),
             slot=audit.slot + kept.astype(jnp.int32),
             waiting=jnp.where(everyone == index, 0, audit.waiting),
+            residual=jnp.where(kept, rest, audit.residual),
             variance=audit.variance + shift * shift,
             dependent=audit.dependent | (flat & ~twin),
-            thin=audit.thin | (kept & (eps * foot.height < _THIN * foot.height_error)),
+            thin=audit.thin | (~flat & (eps * foot.height < _THIN * foot.height_error)),
         )
 
     waiting = mask & (everyone != indices[0]) & (rivals | in_support)
     priority = jnp.where(waiting, 1 + in_support.astype(weights.dtype), 0)
     no, one = solution.size < 0, jnp.ones_like(solution.size)
-    audit = _Audit(indices, frame, one, priority, jnp.zeros_like(weights), no, no)
+    audit = _Audit(indices, frame, one, priority, residual, jnp.zeros_like(weights), no, no)
     audit = lax.while_loop(lambda audit: ops.max(audit.waiting) > 0, look, audit)
     steady = ops.max(audit.variance) <= WEIGHT_TOLERANCE[weights.dtype] ** 2
     return steady & ~(audit.dependent & audit.thin)

@@ -79,10 +79,14 @@ def perpendicular(
 ) -> Foot:
     """From `target` to the first `count` slots. The second turn is iterative refinement."""
     width, info = len(target), jnp.finfo(target.dtype)
+    slots = lax.iota(jnp.int32, len(indices))
 
     def refine(turn: jax.Array, last: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         weights = -last[0][width:]
-        origin = ops.at(vertices, ops.at(indices, ops.argmax(jnp.abs(weights))))
+        # The vertex with most weight is the origin, and takes up what the weights' sum is off by.
+        main = ops.argmax(jnp.abs(weights))
+        weights = jnp.where(slots == main, weights + (1 - ops.sum(weights)), weights)
+        origin = ops.at(vertices, ops.at(indices, main))
         back, size = find_residual(ops, vertices, origin, indices, weights, count)
         row = jnp.concatenate([target - origin + back, -weights])
         return orthogonalise(ops, frame, count, row, width, 1 + 2 * turn), size, origin

@@ -9,7 +9,7 @@ from asx_jax._linalg import dot, norm
 from asx_jax._runtime import resize
 from asx_jax.projection._ops import Ops, Sequential
 
-_LANES = 16  # vectors are padded to whole SIMD registers
+BARRED = -1e30  # added to the inner product of a vertex that may not be used
 _LARGEST_GRAM = 2048  # beyond this many vertices the Gram matrix is left as a product
 
 
@@ -37,8 +37,8 @@ class Hull(NamedTuple):
 
     Attributes:
         vertices: Shape (p, d), as given, and then the last again to fill the lanes.
-        distinct: Shape (p,): false for that padding, and for any vertex that repeats the first or
-            the one before it, as other padding does.
+        bar: Shape (p,): `BARRED` for that padding, and for any vertex that repeats the first or the
+            one before it, as other padding does. Otherwise 0.
         center: Shape (1, d): the mean. Inner products about a distant origin would lose the hull.
         scale: The largest distance from `center`. All inner products are in units of its square.
         gram: The inner products of the vertices.
@@ -46,7 +46,7 @@ class Hull(NamedTuple):
     """
 
     vertices: jax.Array
-    distinct: jax.Array
+    bar: jax.Array
     center: jax.Array
     scale: jax.Array
     gram: Gram
@@ -64,7 +64,7 @@ class Hull(NamedTuple):
 def make_hull(vertices: jax.Array) -> Hull:
     """Prepare vertices (p, d)."""
     center = vertices[:1] + jnp.sum((vertices - vertices[:1]) / len(vertices), 0, keepdims=True)
-    vertices = resize(vertices, (Sequential.lanes(len(vertices) + -len(vertices) % _LANES),), None)
+    vertices = resize(vertices, (Sequential.lanes(len(vertices)),), None)
     new = (vertices[1:] != vertices[:-1]).any(axis=1) & (vertices[1:] != vertices[:1]).any(axis=1)
     longest = norm(vertices - center).max()
     scale = jnp.where(longest > 0, longest, 1)
@@ -74,8 +74,8 @@ def make_hull(vertices: jax.Array) -> Hull:
     else:
         unit = resize(unit, (None, whole_lanes(unit.shape[1])))
         gram = Gram(unit, unit.T)
-    distinct = jnp.pad(new, (1, 0), constant_values=True)
-    return Hull(vertices, distinct, center, scale, gram, jnp.sum(unit**2, axis=1))
+    bar = jnp.pad(~new, (1, 0)).astype(unit.dtype) * BARRED
+    return Hull(vertices, bar, center, scale, gram, jnp.sum(unit**2, axis=1))
 
 
 def whole_lanes(size: int) -> int:

@@ -28,7 +28,7 @@ class Sequential:
     @staticmethod
     def lanes(size: int) -> int:
         """The length to give a vector of `size`. LLVM unrolls a short one into scalar code."""
-        return max(size + -size % 8, 64 * (size > 16))
+        return size + -size % 4 if size <= 16 else max(size + -size % 16, 64)
 
     @staticmethod
     def at(array: jax.Array, index: Index) -> jax.Array:
@@ -130,6 +130,13 @@ class Sequential:
     def max(values: jax.Array) -> jax.Array:
         """The largest along the last axis, where none is negative."""
         return lax.bitcast_convert_type(_vectorised(lax.max, _bits(values), 0), values.dtype)
+
+    @staticmethod
+    def min(values: jax.Array) -> jax.Array:
+        """The smallest along the last axis, where none is negative."""
+        return lax.bitcast_convert_type(
+            _vectorised(lax.min, _bits(values), jnp.iinfo(_bits(values).dtype).max), values.dtype
+        )
 
     @classmethod
     def any(cls, mask: jax.Array) -> jax.Array:
@@ -252,6 +259,10 @@ class Batched(Sequential):
     @staticmethod
     def max(values: jax.Array) -> jax.Array:
         return values.max(axis=-1)
+
+    @staticmethod
+    def min(values: jax.Array) -> jax.Array:
+        return values.min(axis=-1)
 
     @staticmethod
     def argmax(values: jax.Array) -> jax.Array:

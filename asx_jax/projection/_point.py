@@ -11,7 +11,7 @@ from asx_jax.projection import _wolfe
 from asx_jax.projection._certificate import POINT_TOLERANCE, is_certain, score_error
 from asx_jax.projection._code import Code, Status
 from asx_jax.projection._frame import find_residual
-from asx_jax.projection._hull import Gram, Hull
+from asx_jax.projection._hull import BARRED, Gram, Hull
 from asx_jax.projection._ops import Index, Ops
 from asx_jax.projection._wolfe import Limits, Solution
 
@@ -26,7 +26,7 @@ def first_stage(
     """Solve on inner products with at most `slots` vertices, and say whether more is needed."""
     point, target, warm = row
     few = limits._replace(capacity=min(limits.capacity, slots or ops.first_slots))
-    problem = _wolfe.make_problem(hull.gram, target, hull.sq_lengths, hull.distinct)
+    problem = _wolfe.make_problem(hull.gram, target, hull.sq_lengths, hull.bar)
     start = _wolfe.nearest_vertex(ops, problem, few, ops.lanes(few.capacity))
     if warm is not None:
         start = _warmed(ops, start, *warm, few)
@@ -107,7 +107,7 @@ def estimate_simplex(
     """
     k = len(target)
     sq_lengths = ops.sum(jnp.where(jnp.eye(k, dtype=bool), gram, 0))
-    problem = _wolfe.make_problem(Gram(gram), target, sq_lengths, jnp.asarray(mask))
+    problem = _wolfe.make_problem(Gram(gram), target, sq_lengths, jnp.where(mask, 0.0, BARRED))
     limits = _wolfe.make_limits(k, width)
     start = _wolfe.nearest_vertex(ops, problem, limits, k)
     solution, evidence = _wolfe.solve(ops, problem, limits, start, needed)

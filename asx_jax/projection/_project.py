@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from asx_jax.projection._schedule import SCHEDULES, Schedule, for_each_row
 from asx_jax.projection._stable import second_stage
 from asx_jax.projection._wolfe import Limits, make_limits
 
+_CHUNKS = (64, 256, 1024)  # the middle one is a minibatch
 _BLOCK_FLOATS = 2**23  # bounds the inner products that are held at once
 
 
@@ -79,7 +81,7 @@ def project(
         max_steps = checks.as_count(max_steps, "max_steps", minimum=0)
     start = None if warm_start is None else _as_start(warm_start, rows, len(vertices))
     options = {"max_support": max_support, "max_steps": max_steps, "schedule": schedule}
-    return call(_project, vertices, Rows((rows, start), rows.ndim - 1), radius, **options)
+    return call(_project, vertices, Rows((rows, start), rows.ndim - 1, _CHUNKS), radius, **options)
 
 
 def project_rows(
@@ -112,18 +114,9 @@ def project_rows(
 
 
 def _project(
-    bases: jax.Array,
-    rows: tuple[jax.Array, Start],
-    radius: jax.Array,
-    *,
-    max_support: int | None,
-    max_steps: int | None,
-    schedule: Schedule,
+    bases: jax.Array, rows: tuple[jax.Array, Start], radius: jax.Array, **options: Any
 ) -> Code:
-    limits = {"max_support": max_support, "max_steps": max_steps}
-    return project_rows(
-        bases, rows[0], radius, start=rows[1], schedule=schedule, certify=True, **limits
-    )
+    return project_rows(bases, rows[0], radius, start=rows[1], **options)
 
 
 def _as_start(code: Code, points: jax.Array, num_bases: int) -> Start:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax._runtime import resize
-from asx_jax.projection._certificate import weights_are_determined
+from asx_jax.projection._certificate import POINT_TOLERANCE, weights_are_determined
 from asx_jax.projection._code import Code, Status
 from asx_jax.projection._frame import Foot, extended, perpendicular, toward
 from asx_jax.projection._hull import Hull
@@ -66,7 +66,7 @@ def second_stage(ops: Ops, hull: Hull, resumed: tuple[Row, Progress], *, limits:
     start = Solution(indices, weights, size, code.gap, steps, code.status)
     needed = jnp.isfinite(ops.max(jnp.abs(point)))
     few = limits.num_vertices <= limits.width + 1
-    return _solve(ops, hull.vertices, hull.distinct, point, limits, start, needed, few)[0]
+    return _solve(ops, hull.vertices, hull.bar == 0, point, limits, start, needed, few)[0]
 
 
 def solve_simplex(
@@ -114,10 +114,10 @@ def _solve(
     Returns:
         The answer, and the perpendicular from the point to its support.
     """
-    zero, slots = jnp.zeros_like(start.gap), len(start.weights)
+    zero, slots, eps = jnp.zeros_like(start.gap), len(start.weights), jnp.finfo(point.dtype).eps
     frame = jnp.zeros_like(zero, shape=(slots + 1, len(point) + slots))
     nothing = jnp.zeros_like(zero, shape=point.shape)
-    hurdles = jnp.where(mask, zero + 4 * jnp.finfo(point.dtype).eps, jnp.inf)
+    hurdles = jnp.where(mask, zero + 4 * eps, jnp.inf)
     search = _Search(start, hurdles, zero + jnp.inf, (zero == 0) & needed)
     foot = Foot(start.weights, nothing, zero, nothing, zero, nothing)
     end = lax.while_loop(
@@ -134,7 +134,16 @@ def _solve(
     reach = ops.take(ops.max(jnp.abs(vertices)), solution.indices)
     far = reach > _FAR * ops.sum(solution.weights * reach)
     weights, sq_distance, _ = measure(ops, vertices, point, *solution[:3], far)
-    return as_code(solution._replace(weights=weights), sq_distance, limits), end.foot
+    # The rounded weights themselves must come as near as the perpendicular said.
+    slack = ops.sum(end.foot.error) / eps * POINT_TOLERANCE[point.dtype]
+    slack += (
+        8 * eps * len(point) * ops.max(jnp.where(solution.weights > 0, jnp.where(far, 0, reach), 0))
+    )
+    missed = (solution.status == Status.OPTIMAL.value) & (
+        jnp.sqrt(sq_distance) > end.foot.height + slack
+    )
+    status = jnp.where(missed, Status.STALLED.value, solution.status)
+    return as_code(solution._replace(weights=weights, status=status), sq_distance, limits), end.foot
 
 
 def _step(ops: Ops, vertices: jax.Array, point: jax.Array, limits: Limits, state: _State) -> _State:
@@ -191,7 +200,7 @@ def _enter(
         ops.at(cosines, best) > ops.at(search.hurdles, best),
         steps < limits.max_steps,
     )
-    improvable &= ~reached
+    improvable &= ~reached & (size < limits.num_vertices)
     enters = improvable & has_steps & (size < limits.capacity)
     limit = jnp.where(has_steps, Status.SUPPORT_LIMIT.value, Status.STEP_LIMIT.value)
     solution = Solution(

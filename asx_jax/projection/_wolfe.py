@@ -18,10 +18,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax.projection._code import Status
-from asx_jax.projection._hull import Gram
+from asx_jax.projection._hull import BARRED, Gram
 from asx_jax.projection._ops import Ops
-
-_BARRED = -1e30  # the inner product of a vertex that may not be used
 
 
 class Problem(NamedTuple):
@@ -93,10 +91,9 @@ class _State(NamedTuple):
     running: jax.Array
 
 
-def make_problem(gram: Gram, target: jax.Array, sq_lengths: jax.Array, mask: jax.Array) -> Problem:
-    """The problem in which only the vertices of `mask` (p,) may be used."""
-    target = jnp.where(mask, target, _BARRED)
-    return Problem(gram, target, 2 * target - sq_lengths)
+def make_problem(gram: Gram, target: jax.Array, sq_lengths: jax.Array, bar: jax.Array) -> Problem:
+    """The problem in which `bar` (p,) is `BARRED` for the vertices that may not be used, else 0."""
+    return Problem(gram, target + bar, 2 * (target + bar) - sq_lengths)
 
 
 def make_limits(
@@ -130,7 +127,7 @@ def solve(
 ) -> tuple[Solution, Evidence]:
     """Continue from any feasible `start` until the gap is lost in rounding, or to a limit."""
     # A lower bound on the largest squared distance to a vertex. Rounding errors grow with it.
-    extent = ops.max(jnp.where(problem.target > _BARRED, jnp.abs(problem.closeness), 0))
+    extent = ops.max(jnp.where(problem.target > BARRED, jnp.abs(problem.closeness), 0))
     tolerance = jnp.maximum(extent, 0.25) * (5e-7 if extent.dtype == jnp.float32 else 5e-13)
     # More steps than this only chase noise.
     patience = jnp.minimum(start.steps + 32 + 8 * limits.capacity, limits.max_steps)
@@ -184,13 +181,12 @@ def _enter(
     scores = problem.target - problem.gram.mix(ops, state.indices, state.weights, state.size)
     scores -= ops.at(scores, state.indices[0])
     best = jnp.minimum(ops.argmax(scores), limits.num_vertices - 1)
-    # Only rounding can favour a vertex of the support, or the one that entered and left at once.
-    slots = lax.iota(jnp.int32, len(state.indices))
-    drifted = ops.any((state.indices == best) & (slots < state.size)) | (best == state.newest)
-    allowed = (state.steps < patience) & (state.size < limits.capacity)
-    enters = (ops.at(scores, best) > tolerance) & allowed & ~drifted
+    # Only rounding can favour the last vertex again: it has just entered, or entered and left.
+    allowed = (state.steps < patience) & (state.size < limits.capacity) & (best != state.newest)
+    enters = (ops.at(scores, best) > tolerance) & allowed
+    entrant = jnp.where(enters, best, ops.at(state.indices, state.size))
     return state._replace(
-        indices=jnp.where(enters & (slots == state.size), best, state.indices),
+        indices=ops.put(state.indices, state.size, entrant),
         size=state.size + enters.astype(jnp.int32),
         steps=state.steps + 1,
         scores=scores,
@@ -206,7 +202,7 @@ def _move(ops: Ops, problem: Problem, limits: Limits, state: _State) -> _State:
     eps = jnp.finfo(products.dtype).eps
     # The way to give `slot` weight that keeps the earlier slots optimal among themselves.
     edge = (slots == slot).astype(products.dtype) - (slots == 0).astype(products.dtype)
-    direction = edge - ops.sandwich(state.factor, products, slot)
+    direction = edge - ops.sandwich(state.factor, products, slot - 1)
     curvature = ops.sum(direction * products)
     flat = (curvature <= eps * ops.sum(direction * direction)) | (slot >= limits.rank)
     curvature = jnp.where(flat, 1, curvature)
@@ -218,7 +214,7 @@ def _move(ops: Ops, problem: Problem, limits: Limits, state: _State) -> _State:
     blocked = ops.any((goal <= eps) & (slots <= slot))
     return state._replace(
         weights=jnp.where(blocked, state.weights, goal),
-        factor=ops.put(state.factor, slot, direction * lax.rsqrt(curvature)),
+        factor=ops.put(state.factor, slot - 1, direction * lax.rsqrt(curvature)),
         settled=jnp.where(blocked, slot, slot + 1),
         goal=goal,
         blocked=blocked,
@@ -236,18 +232,19 @@ def _drop(ops: Ops, state: _State) -> _State:
         return jnp.where(slots < leaving, vector, shifted)
 
     # Reflect the factor's rows until only the last touches the slot that leaves, and forget it.
-    last = jnp.maximum(state.settled - (leaving < state.settled).astype(jnp.int32), 1)
-    column = jnp.where(slots < state.settled, ops.column(state.factor, leaving), 0)
+    rows = state.settled - 1
+    last = jnp.maximum(rows - (leaving < state.settled).astype(jnp.int32), 0)
+    column = jnp.where(slots < rows, ops.column(state.factor, leaving), 0)
     pivot, length = ops.at(column, last), jnp.sqrt(ops.sum(column * column))
     mirror = column + jnp.where(slots == last, jnp.where(pivot < 0, -length, length), 0)
     size = length * (length + jnp.abs(pivot))
-    overlap = ops.combine(state.factor, mirror, state.settled) / jnp.where(size > 0, size, 1)
+    overlap = ops.combine(state.factor, mirror, rows) / jnp.where(size > 0, size, 1)
     factor = ops.map_rows(lambda row, m: close_up(row - m * overlap), last, state.factor, mirror)
     return state._replace(
         indices=close_up(state.indices),
         weights=close_up(weights),
         size=state.size - 1,
-        settled=last,
+        settled=last + 1,
         factor=factor,
         blocked=jnp.zeros_like(state.blocked),
     )
@@ -259,5 +256,6 @@ def first_to_vanish(
     """Which of the `blocking` weights first reaches zero on the way to `goal`, and all then."""
     fall = weights - goal
     reach = jnp.where(fall > weights, weights / jnp.where(fall > 0, fall, 1), 1)
-    leaving = lax.argmin(jnp.where(blocking, reach, 2), 0, jnp.int32)
+    reach = jnp.where(blocking, reach, 2)
+    leaving = ops.argmax((reach == ops.min(reach)).astype(reach.dtype))
     return leaving, jnp.maximum(weights - ops.at(reach, leaving) * fall, 0)

@@ -24,11 +24,12 @@ def _loss(bases: jax.Array, points: jax.Array) -> jax.Array:
 
 def _best_peer(bases: np.ndarray, points: np.ndarray) -> tuple[Callable[[], object], bool]:
     """SPAMS with whichever setting of `computeXtX` is faster here."""
+    probes = {gram: spams_peer.project([bases], points[:16], gram) for gram in (True, False)}
+    probe = {gram: seconds(run) for gram, run in probes.items()}
+    if probe[True] > 0.1 and probe[True] > 10 * probe[False]:  # all the rows would take minutes
+        return spams_peer.project([bases], points, False), False
     runs = {gram: spams_peer.project([bases], points, gram) for gram in (True, False)}
-    times = {gram: seconds(run) for gram, run in runs.items()}
-    if max(times.values()) < 2 * min(times.values()) or min(times.values()) < 0.05:
-        times = interleaved(runs, repeats=2, pause=0)[0]
-    best = min(times, key=times.get)
+    best = min(runs, key=interleaved(runs, repeats=1, pause=0)[0].get)
     return runs[best], best
 
 

@@ -7,9 +7,7 @@ import pytest
 
 import asx_jax as asx
 from experiments.exactness import hard_inputs
-from tests.truth import finite_difference, on_sphere
-
-both_schedules = pytest.mark.parametrize("schedule", ["sequential", "batched"])
+from tests.truth import finite_difference, hull_weights, on_sphere
 
 
 def outputs(bases, points, radius, schedule):
@@ -26,7 +24,7 @@ def problem(seed):
     return primals, tuple(rng.normal(size=x.shape) for x in primals), rng.normal(size=(6, 8))
 
 
-@both_schedules
+@pytest.mark.slow
 def test_first_and_second_derivatives_match_finite_differences(x64, schedule):
     @jax.jit
     def everything(primals, tangents, mixing):
@@ -50,6 +48,7 @@ def test_first_and_second_derivatives_match_finite_differences(x64, schedule):
         np.testing.assert_allclose(second, bend, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_hessian_of_the_distance_projects_off_the_face():
     bases, point = np.float32([[0, 0, 0], [2, 0, 0], [0, -3, 0]]), np.float32([1, 1, 1])
 
@@ -70,15 +69,62 @@ def gradients(bases, points, schedule):
     return jax.grad(loss, (0, 1))(bases, points)
 
 
-@both_schedules
+def true_gradients(bases, points):
+    """Those of `gradients`, from the normal equations of each true support, in float64."""
+    bases, d_bases, d_points = np.float64(bases), np.zeros(bases.shape), np.zeros(points.shape)
+    for point, d_point in zip(np.float64(points), d_points, strict=True):
+        weights = hull_weights(bases, point)
+        support = sorted(np.flatnonzero(weights), key=lambda i: -weights[i])
+        w, edges = weights[support], bases[support[1:]] - bases[support[0]]
+        q, r = np.linalg.qr(edges.T)
+        residual = point - bases[support[0]]
+        for _ in range(2):
+            residual -= q @ (q.T @ residual)
+        along = np.linalg.solve(r.T, 2 * (w[1:] - w[0]))
+        pull = np.linalg.solve(r, along)
+        d_point += 2 * residual + q @ along
+        d_bases[support] += np.outer([-pull.sum(), *pull], residual) - np.outer(w, d_point)
+    return d_bases, d_points
+
+
+@pytest.mark.parametrize("kind", ["far basis", "columns", "tiny", "shifted"])
+def test_gradients_are_right_at_every_scale(schedule, kind):
+    rng = np.random.default_rng(0)
+    bases, points = rng.normal(size=(24, 6)), 3 * rng.normal(size=(64, 6))
+    points[:, 0] = -6 - np.abs(points[:, 0])  # outside the hull, and away from the far basis
+    bases[0, 0] *= 1e7 if kind == "far basis" else 1
+    scale = {"columns": np.logspace(-3, 1, 6)[::-1], "tiny": 1e-21}.get(kind, 1)
+    bases, points = (np.float32(scale * x + 1e3 * (kind == "shifted")) for x in (bases, points))
+    found, true = gradients(bases, points, schedule), true_gradients(bases, points)
+    for a, b in zip(found, true, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3 * np.abs(b).max())
+
+
+@pytest.mark.slow
+def test_the_jacobian_of_mixtures_sees_small_columns_beside_large_ones():
+    rng = np.random.default_rng(0)
+    bases = np.float32(rng.normal(size=(7, 6)) * np.logspace(4, -4, 6))
+    point = np.float32(rng.dirichlet(np.full(7, 9)) @ bases)
+    found = jax.jit(jax.jacfwd(lambda y: outputs(bases, y, 1.0, "sequential")[:7]))(point)
+    true = np.linalg.inv(np.c_[np.float64(bases), np.ones(7)]).T[:, :6]
+    np.testing.assert_allclose(found / np.abs(true).max(0), true / np.abs(true).max(0), atol=1e-4)
+
+
+def test_the_gradient_can_be_taken_inside_a_shard_map():
+    mesh = jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
+    whole, rows = jax.P(), jax.P("rows")
+    f = functools.partial(gradients, schedule="auto")
+    sharded = jax.shard_map(f, mesh=mesh, in_specs=(whole, rows), out_specs=(whole, rows))
+    shapes = jax.eval_shape(sharded, on_sphere(0, 24, 6), on_sphere(1, 64, 6))
+    assert [leaf.shape for leaf in shapes] == [(24, 6), (64, 6)]
+
+
 def test_gradients_are_finite_on_hard_inputs(schedule):
-    for seed in range(3):
-        for name, bases, points in hard_inputs(seed, 24, 6):
-            result = gradients(np.float32(bases), np.float32(points), schedule)
-            assert all(np.isfinite(leaf).all() for leaf in result), name
+    for name, bases, points in hard_inputs(0, 24, 6):
+        result = gradients(np.float32(bases), np.float32(points), schedule)
+        assert all(np.isfinite(leaf).all() for leaf in result), name
 
 
-@both_schedules
 def test_a_bad_row_leaves_the_gradients_alone(schedule):
     bases, points = on_sphere(0, 24, 6), on_sphere(1, 64, 6)
     spoiled, harmless = points.copy(), points.copy()

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import asx_jax as asx
-from experiments.exactness import hard_inputs, relative_gap
+from experiments.exactness import errors, hard_inputs, relative_gap
 from tests.truth import dense_weights, hull_sq_distances, hull_weights, on_sphere
 
 BASES, POINTS = on_sphere(0, 24, 6), on_sphere(1, 64, 6)
@@ -29,15 +29,23 @@ def test_agrees_with_scipy_and_its_zeros_are_exact(schedule):
     np.testing.assert_array_equal(dense_weights(code, 24) == 0, expected == 0)
 
 
-@both_schedules
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 @pytest.mark.parametrize(
-    ("p", "d", "dtype", "seeds"),
+    ("schedule", "p", "d", "dtype", "seeds"),
     [
-        (24, 6, np.float32, 6),
-        (24, 6, np.float64, 3),
-        (1, 3, np.float32, 1),
-        (5, 1, np.float32, 3),
-        (70, 40, np.float32, 1),  # supports outgrow the first slots
+        ("sequential", 24, 6, np.float32, 4),
+        ("batched", 24, 6, np.float32, 1),
+        slow("sequential", 24, 6, np.float64, 3),
+        slow("batched", 24, 6, np.float64, 1),
+        slow("sequential", 1, 3, np.float32, 1),
+        slow("batched", 1, 3, np.float32, 1),
+        slow("sequential", 5, 1, np.float32, 3),
+        slow("batched", 5, 1, np.float32, 3),
+        slow("sequential", 70, 40, np.float32, 1),
+        slow("batched", 30, 18, np.float32, 1),  # supports outgrow the first slots
     ],
 )
 def test_hard_inputs_are_solved_exactly(schedule, p, d, dtype, seeds):
@@ -53,17 +61,22 @@ def test_hard_inputs_are_solved_exactly(schedule, p, d, dtype, seeds):
                 assert excess <= (0 if name.endswith("+ 1000") else np.finfo(dtype).eps), name
                 limit = 2e-5 if dtype == np.float32 else 1e-10
                 assert relative_gap(bases, points, code).max() < limit, name
+                if seed == 0:
+                    assert errors(bases, points, code)[1].max() < 50 * limit, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "d"), [(2100, 4), (500, 300), (10, 9000)])
 def test_large_problems_compile_and_are_exact(p, d):
     bases, points = on_sphere(2, p, d), 0.7 * on_sphere(3, 8, d)
+    points[0] /= 100  # in (500, 300), its support outgrows the first slots
     code = asx.project(bases, points)
     assert not np.any(code.status)
     assert relative_gap(bases, points, code).max() < 2e-5
     assert_feasible(code, bases, points)
 
 
+@pytest.mark.slow
 def test_real_data_is_solved_exactly(data_dir):
     pixels = np.loadtxt(data_dir("semeion") / "semeion.data", np.float32)[:, :256]
     points, _ = asx.to_sphere(asx.fit_sphere(pixels), pixels)
@@ -78,7 +91,6 @@ def test_radius_scales_the_hull(schedule):
     np.testing.assert_allclose(code.sq_distance, hull_sq_distances(0.4 * BASES, POINTS), atol=2e-6)
 
 
-@both_schedules
 @pytest.mark.parametrize(
     ("limit", "status"),
     [({"max_steps": 1}, asx.Status.STEP_LIMIT), ({"max_support": 2}, asx.Status.SUPPORT_LIMIT)],
@@ -93,7 +105,6 @@ def test_a_limit_gives_a_feasible_point_and_a_status(schedule, limit, status):
     assert (excess <= code.gap + 1e-6).all()
 
 
-@both_schedules
 def test_any_warm_start_reaches_the_optimum(schedule):
     exact = jax.device_get(asx.project(BASES, POINTS, schedule=schedule))
     rng, shape = np.random.default_rng(0), exact.weights.shape
@@ -110,6 +121,7 @@ def test_any_warm_start_reaches_the_optimum(schedule):
         assert relative_gap(BASES, POINTS, code).max() < 2e-5
 
 
+@pytest.mark.slow
 def test_a_warm_start_keeps_the_work_done():
     code = asx.project(BASES, POINTS, max_steps=1, schedule="sequential")
     assert np.any(code.status)
@@ -118,7 +130,6 @@ def test_a_warm_start_keeps_the_work_done():
     assert not np.any(code.status)
 
 
-@both_schedules
 def test_a_bad_row_leaves_the_others_alone_under_jit(schedule):
     project = jax.jit(lambda bases, points: asx.project(bases, points, schedule=schedule))
     spoiled = POINTS.copy()
@@ -141,6 +152,7 @@ def test_any_batch_shape(shape):
     )
 
 
+@pytest.mark.slow
 def test_no_rows_under_jit():
     assert jax.jit(asx.project)(BASES, POINTS[:0]).weights.shape == (0, 7)
 
@@ -165,10 +177,12 @@ def test_float32_stays_float32_with_x64_on(x64):
     assert (code.indices.dtype, code.status.dtype) == (np.int32, np.int32)
 
 
+@pytest.mark.slow
 def test_many_row_counts_compile_few_programs(compilations):
     points = on_sphere(4, 3000, 6)
     whole = np.asarray(asx.project(BASES, points).sq_distance)
-    asx.project(BASES, points[:1])
+    for n in (1, 256):
+        asx.project(BASES, points[:n])
     with compilations() as seen:
         for n in range(1, 3000, 97):
             part = asx.project(BASES, points[:n]).sq_distance

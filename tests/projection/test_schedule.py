@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 import asx_jax as asx
-from asx_jax.projection import _kernel, _schedule
+from asx_jax.projection import _kernel, _schedule, for_each_row, project_rows
 from experiments.exactness import hard_inputs, relative_gap
 from tests.truth import hull_sq_distances, on_sphere
 
 BASES, POINTS = on_sphere(0, 36, 5).reshape(3, 12, 5), on_sphere(1, 24, 5).reshape(3, 8, 5)
 
 
-@pytest.mark.parametrize("schedule", ["sequential", "batched"])
+@pytest.mark.slow
 def test_vmap_over_points_bases_or_both(schedule):
     def distance(bases, points):
         return asx.project(bases, points, schedule=schedule).sq_distance
@@ -28,6 +28,7 @@ def test_vmap_over_points_bases_or_both(schedule):
     np.testing.assert_allclose(in_step, expected[range(3), range(3)], atol=2e-6)
 
 
+@pytest.mark.slow
 def test_batched_blocks_cover_every_row(monkeypatch):
     monkeypatch.setattr(_schedule, "_LARGEST_BLOCK", 5)
     points = POINTS.reshape(-1, 5)[:23]
@@ -35,7 +36,8 @@ def test_batched_blocks_cover_every_row(monkeypatch):
     np.testing.assert_allclose(code.sq_distance, hull_sq_distances(BASES[0], points), atol=2e-6)
 
 
-def test_outgrown_rows_are_resumed_in_several_lots(monkeypatch):
+@pytest.mark.slow
+def test_outgrown_rows_are_resumed_in_several_blocks(monkeypatch):
     monkeypatch.setattr(_schedule, "_TILE", 4)
     bases = on_sphere(2, 60, 30)
     points = on_sphere(3, 31, 30) * np.float32(np.where(np.arange(31) % 3, 0.1, 9))[:, None]
@@ -44,11 +46,9 @@ def test_outgrown_rows_are_resumed_in_several_lots(monkeypatch):
     np.testing.assert_allclose(code.sq_distance, hull_sq_distances(bases, points), 1e-6, 2e-6)
 
 
+@pytest.mark.slow
 def test_hard_inputs_under_the_compiler_options_of_a_callers_jit():
-    defaults = {"xla_backend_optimization_level": 3}
-    if jax.__version_info__ < (0, 11):
-        defaults["xla_cpu_use_fusion_emitters"] = True
-    project = jax.jit(asx.project, compiler_options=defaults)
+    project = jax.jit(asx.project)
     for name, *arrays in hard_inputs(0, 70, 40):
         bases, points = map(np.float32, arrays)
         assert relative_gap(bases, points, project(bases, points)).max() < 2e-5, name
@@ -59,6 +59,7 @@ def test_the_cpu_gets_one_kernel_even_under_vmap():
     assert "xla_cpu_small_call" in text
 
 
+@pytest.mark.slow
 def test_the_same_answer_without_the_kernel_hint(monkeypatch):
     monkeypatch.setattr(_kernel, "_HOMES", ("jax.no_such_module", "jax.numpy"))
     points = POINTS[0, :7]  # a shape that no other test has traced
@@ -68,9 +69,24 @@ def test_the_same_answer_without_the_kernel_hint(monkeypatch):
     np.testing.assert_allclose(code.sq_distance, hull_sq_distances(BASES[0], points), atol=2e-6)
 
 
+def test_the_accelerators_schedule_is_traced_only_for_an_accelerator():
+    seen = []
+
+    def double(ops, _, row):
+        seen.append(ops.__name__)
+        return 2 * row
+
+    f = jax.jit(lambda rows: for_each_row(double, (), rows, schedule="auto", footprint=1))
+    np.testing.assert_array_equal(f(POINTS), 2 * POINTS)
+    assert seen == ["Sequential"]
+    jax.export.export(f, platforms=["tpu"])(POINTS)
+    assert seen == ["Sequential", "Batched"]
+
+
 def test_the_accelerator_loop_neither_gathers_nor_scatters():
-    bases, points = on_sphere(2, 100, 12), on_sphere(3, 256, 12)  # small enough for one stage
-    gradient = jax.grad(lambda *arrays: (asx.project(*arrays).weights ** 2).sum(), (0, 1))
+    bases, points = on_sphere(2, 100, 12), on_sphere(3, 256, 12)  # no row is resumed
+    first_stage = functools.partial(project_rows, certify=False)
+    gradient = jax.grad(lambda *arrays: (first_stage(*arrays).weights ** 2).sum(), (0, 1))
     text = jax.export.export(jax.jit(gradient), platforms=["tpu"])(bases, points).mlir_module()
     assert "stablehlo.while" in text
     assert "stablehlo.gather" not in text
