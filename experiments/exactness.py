@@ -150,14 +150,25 @@ def hard_inputs(
             yield f"{name}, x {scale:g} + {shift:g}", scale * bases + shift, scale * points + shift
 
 
+def _depend_within_rounding(bases: np.ndarray) -> bool:
+    """Whether some affine combination of float32 bases vanishes, to within their own rounding."""
+    bases = np.float64(bases)
+    edges = (bases[1:] - bases[0]) / np.abs(bases).max(axis=0)
+    weakest = np.linalg.svd(edges, full_matrices=False)[0][:, -1]
+    mix = np.r_[-weakest.sum(), weakest]
+    left = mix @ bases / (np.abs(mix) @ np.abs(bases))
+    return bool(np.sqrt(np.mean(left**2)) < np.finfo(np.float32).eps)
+
+
 def _problems(seed: int) -> Iterator[tuple[str, str, bool, np.ndarray, np.ndarray]]:
-    """Endless float32 problems of 64 points: their kind, and whether their weights are unique."""
+    """Endless float32 problems of 64 points: their kind, and whether to compare their weights."""
     rng = np.random.default_rng(seed)
     for p, d in itertools.cycle(SHAPES):
         for name, bases in independent_bases(rng, p, d).items():
             bases = np.float32(bases)
             if p <= d + 1:
                 used = bases[1:] if name in FAR else bases
+                name += ", dependent to within rounding" * _depend_within_rounding(bases)
                 yield name, "exact mixtures", True, bases, np.float32(mixtures(rng, used, 64))
             yield name, "anywhere", p <= d + 1, bases, np.float32(hard_points(rng, bases, 64))
         for bases in hard_bases(rng, p, d).values():

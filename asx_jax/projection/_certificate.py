@@ -15,12 +15,17 @@ from asx_jax.projection._wolfe import Evidence, Solution
 WEIGHT_TOLERANCE = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-8}
 POINT_TOLERANCE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-11}
 _TWIN = 64  # vertices within this many rounding errors of each other are copies of one
-_THIN = 2e-3  # beside a relative height below this, the rank of the vertices is not clear
+_THIN = 5e-3  # beside a relative height below this, the rank of the vertices is not clear
 
 
 def score_error(width: int, length: jax.Array) -> jax.Array:
     """How far rounding moves a score, for a point at `length` from the centre, in hull units."""
     return jnp.finfo(length.dtype).eps * (0.5 + math.sqrt(width) / 16) * (1 + length)
+
+
+def reaches(ops: Ops, residual: jax.Array, spread: jax.Array) -> jax.Array:
+    """Whether in every column a residual (d,) is negligible beside the sizes of its terms."""
+    return ~ops.any(~(jnp.abs(residual) <= POINT_TOLERANCE[residual.dtype] * spread))
 
 
 def is_certain(
@@ -105,5 +110,5 @@ def weights_are_determined(
     no, one = solution.size < 0, jnp.ones_like(solution.size)
     audit = _Audit(indices, frame, one, priority, residual, jnp.zeros_like(weights), no, no)
     audit = lax.while_loop(lambda audit: ops.max(audit.waiting) > 0, look, audit)
-    steady = ops.max(audit.variance) <= WEIGHT_TOLERANCE[weights.dtype] ** 2
+    steady = ops.max(jnp.abs(audit.variance)) <= WEIGHT_TOLERANCE[weights.dtype] ** 2
     return steady & ~(audit.dependent & audit.thin)

@@ -8,7 +8,7 @@ from jax import lax
 
 from asx_jax._runtime import resize
 from asx_jax.projection import _wolfe
-from asx_jax.projection._certificate import POINT_TOLERANCE, is_certain, score_error
+from asx_jax.projection._certificate import is_certain, reaches, score_error
 from asx_jax.projection._code import Code, Status
 from asx_jax.projection._frame import find_residual
 from asx_jax.projection._hull import BARRED, Gram, Hull
@@ -41,18 +41,16 @@ def first_stage(
     else:
         on_vertex = ~ops.any(point != ops.at(hull.vertices, solution.indices[0]))
         certain |= on_vertex & (solution.size == 1)
+
+    # A limit of the caller's ends the solve, and then the gap must be a bound.
     limited = solution.status == Status.STEP_LIMIT.value
     if few.capacity == limits.rank < min(limits.num_vertices, limits.width + 1):
         limited |= solution.status == Status.SUPPORT_LIMIT.value
     gap = solution.gap + jnp.where(limited, 4 * score_error(limits.width, length), 0)
-    solution = solution._replace(weights=weights, gap=gap * hull.scale * hull.scale)
-    code = as_code(solution, sq_distance, limits)
-    done = (certain & (code.status == Status.OPTIMAL.value)) | limited
-    return (
-        code,
-        ~done & jnp.isfinite(sq_distance + solution.weights[0] + gap),
-        (code, solution.steps - 1),
-    )
+    measured = solution._replace(weights=weights, gap=gap * hull.scale * hull.scale)
+    code = as_code(measured, sq_distance, limits)
+    done = (certain & (code.status == Status.OPTIMAL.value)) | limited | jnp.isnan(gap)
+    return code, ~done, (code, solution.steps - 1)  # the last step only looked
 
 
 def first_stage_again(
@@ -142,8 +140,7 @@ def measure(
     others = lax.iota(jnp.int32, len(weights)) != ops.argmax(weights)
     weights = jnp.where(others, counts, grid - ops.sum(jnp.where(others, counts, 0))) / grid
     residual, spread = find_residual(ops, vertices, point, indices, weights, count)
-    reached = ~ops.any(~(jnp.abs(residual) <= POINT_TOLERANCE[point.dtype] * spread))
-    return weights, ops.sq_length(residual), reached
+    return weights, ops.sq_length(residual), reaches(ops, residual, spread)
 
 
 def as_code(solution: Solution, sq_distance: jax.Array, limits: Limits) -> Code:

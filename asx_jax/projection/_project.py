@@ -70,9 +70,8 @@ def project(
         P. Wolfe, Finding the nearest point in a polytope, Mathematical Programming 11, 1976.
     """
     vertices = checks.as_matrix(bases, "bases")
-    vertices, rows = checks.same_dtype(
-        vertices, checks.as_points(points, "points", vertices.shape[1])
-    )
+    rows = checks.as_points(points, "points", vertices.shape[1])
+    vertices, rows = checks.same_dtype(vertices, rows)
     radius = checks.as_scalar(radius, "radius", rows.dtype)
     checks.check_choice(schedule, "schedule", SCHEDULES)
     if max_support is not None:

@@ -2,7 +2,7 @@
 
 Each step drops one perpendicular: from a pending vertex, to extend the frame, or from the point.
 Every quantity is compared with its own rounding error, column by column, so neither a far vertex
-nor a large column hides a small one. Slot 0 holds the anchor, a heavy vertex that edges start from.
+nor a large column hides a small one. Slot 0 holds the anchor, a heavy vertex where edges start.
 """
 
 import functools
@@ -131,19 +131,22 @@ def _solve(
         sure = weights_are_determined(ops, vertices, mask & promised, solution, end.frame, end.foot)
         status = jnp.where(promised & ~sure, Status.STALLED.value, solution.status)
         solution = solution._replace(status=status)
+    return _measured(ops, vertices, point, limits, solution, end.foot), end.foot
+
+
+def _measured(
+    ops: Ops, vertices: jax.Array, point: jax.Array, limits: Limits, solution: Solution, foot: Foot
+) -> Code:
+    """The code of a solution, whose rounded weights must come as near as its perpendicular did."""
     reach = ops.take(ops.max(jnp.abs(vertices)), solution.indices)
-    far = reach > _FAR * ops.sum(solution.weights * reach)
+    far, eps = reach > _FAR * ops.sum(solution.weights * reach), jnp.finfo(point.dtype).eps
     weights, sq_distance, _ = measure(ops, vertices, point, *solution[:3], far)
-    # The rounded weights themselves must come as near as the perpendicular said.
-    slack = ops.sum(end.foot.error) / eps * POINT_TOLERANCE[point.dtype]
-    slack += (
-        8 * eps * len(point) * ops.max(jnp.where(solution.weights > 0, jnp.where(far, 0, reach), 0))
-    )
-    missed = (solution.status == Status.OPTIMAL.value) & (
-        jnp.sqrt(sq_distance) > end.foot.height + slack
-    )
+    rounding = 8 * eps * len(point) * ops.max(jnp.where(far | (solution.weights == 0), 0, reach))
+    slack = rounding + ops.sum(foot.error) / eps * POINT_TOLERANCE[point.dtype]
+    missed = jnp.sqrt(sq_distance) > foot.height + slack
+    missed &= solution.status == Status.OPTIMAL.value
     status = jnp.where(missed, Status.STALLED.value, solution.status)
-    return as_code(solution._replace(weights=weights, status=status), sq_distance, limits), end.foot
+    return as_code(solution._replace(weights=weights, status=status), sq_distance, limits)
 
 
 def _step(ops: Ops, vertices: jax.Array, point: jax.Array, limits: Limits, state: _State) -> _State:
@@ -188,7 +191,8 @@ def _enter(
 ) -> _Search:
     """The vertex whose edge has the largest cosine with the residual joins, or the solve ends.
 
-    The cosine is that of rounding: a score over the sum of its terms' sizes.
+    This cosine is a score over the sum of its terms' sizes, so it also says how far the score is
+    above its own rounding error.
     """
     indices, weights, size, _, steps, _ = search.solution
     terms = (vertices - ops.at(vertices, indices[0])[None]) * foot.normal[None]
@@ -196,11 +200,8 @@ def _enter(
     cosines = scores / (sizes + ops.sum(jnp.abs(foot.normal) * foot.extent))
     rising = (cosines > search.hurdles) & ~reached
     best = ops.argmax(jnp.where(rising, cosines, 0))
-    improvable, has_steps = (
-        ops.at(cosines, best) > ops.at(search.hurdles, best),
-        steps < limits.max_steps,
-    )
-    improvable &= ~reached & (size < limits.num_vertices)
+    hurdle, has_steps = ops.at(search.hurdles, best), steps < limits.max_steps
+    improvable = (ops.at(cosines, best) > hurdle) & ~reached & (size < limits.num_vertices)
     enters = improvable & has_steps & (size < limits.capacity)
     limit = jnp.where(has_steps, Status.SUPPORT_LIMIT.value, Status.STEP_LIMIT.value)
     solution = Solution(
@@ -213,5 +214,5 @@ def _enter(
     )
     # While the distance does not fall, raising the hurdles ends any cycle that rounding starts.
     nearer = foot.height < search.distance - _FLAT * foot.height_error
-    hurdles = ops.put(search.hurdles, best, ops.at(search.hurdles, best) * jnp.where(nearer, 1, 8))
+    hurdles = ops.put(search.hurdles, best, hurdle * jnp.where(nearer, 1, 8))
     return _Search(solution, hurdles, jnp.minimum(foot.height, search.distance), enters)
