@@ -33,18 +33,20 @@ def is_certain(
 ) -> jax.Array:
     """Whether errors in the scores can neither have changed the support nor moved a weight far.
 
-    The scores of the support would be level, so what they are off by is measured, and added to the
-    rounding of the inner products. The inverse Gram matrix of the support carries that to the
-    weights. Every other vertex must lie clearly below the level.
+    The scores of the support would be level, and the weights sum to 1, so what they are off by is
+    measured, and added to the rounding of the inner products. The inverse Gram matrix of the
+    support carries that to the weights. Every other vertex must lie clearly below the level.
     """
     used = lax.iota(jnp.int32, len(solution.indices)) < solution.size
     uneven = ops.max(jnp.where(used, jnp.abs(ops.take(evidence.scores, solution.indices)), 0))
+    uneven += jnp.abs(1 - ops.sum(solution.weights))
     error = uneven + score_error(width, length)
     inverse = ops.sum_rows(jnp.square, solution.size - 1, evidence.factor)  # its diagonal
     largest = ops.max(inverse)
     steady = error * jnp.sqrt(largest * ops.sum(inverse)) <= WEIGHT_TOLERANCE[error.dtype]
     rivals = ops.sum((evidence.scores >= -error * (2 + jnp.sqrt(largest) / 2)).astype(jnp.int32))
-    return steady & (rivals == solution.size)
+    level = uneven <= 20 * jnp.finfo(error.dtype).eps * (1 + length)
+    return level & steady & (rivals == solution.size)
 
 
 class _Audit(NamedTuple):

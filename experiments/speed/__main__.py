@@ -22,6 +22,7 @@ PARTS = (
     "learning_curves",
     "scale",
     "cold",
+    "command",
 )
 
 
