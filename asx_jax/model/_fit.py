@@ -112,10 +112,8 @@ def fit(
         Wang, Flynn, Wang and Yuille, "Representing Data by a Mixture of Activated Simplices".
     """
     key = checks.as_key(key)
-    key_data, arrays = (
-        jax.random.key_data(key),
-        data if isinstance(data, jax.Array | list) else None,
-    )
+    key_data = jax.random.key_data(key)  # traced under jit, even if the key is a constant
+    arrays = data if isinstance(data, jax.Array | list) else None
     checks.refuse_traced(_NOT_TRACEABLE, key_data, arrays, sample_weight, radius, tolerance)
     checks.check_choice(sphere, "sphere", KINDS)
     training = make_settings(num_bases, optimizer, batch_size, max_steps, num_starts)
@@ -180,10 +178,8 @@ def fit(
         lengths = basis_lengths(locate, few_rows)
         with group.failing_together(), group.locally():
             sums = sum_by_simplex(locate, lengths, bars.over(source, "assigning", source.num_rows))
-        model = make_model(
-            sphere_map, locate.complex, lengths, group.gather(sums[None]).sum(axis=0)
-        )
-        model = with_column_gains(model, moments)
+        sums = group.gather(sums[None]).sum(axis=0)
+        model = with_column_gains(make_model(sphere_map, locate.complex, lengths, sums), moments)
         return to_device(dataclasses.replace(model, feature_names=source.feature_names), data)
 
 

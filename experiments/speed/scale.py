@@ -10,12 +10,13 @@ from experiments.speed import fresh
 from experiments.speed.workloads import Workloads
 
 JITTER = 5.0  # millimetres
+SIZES = (550_000, 3_600_000)
 
 
 def run(workloads: Workloads, out: Path) -> None:
     poses, rng, usages = workloads.poses[0], np.random.default_rng(0), {}
     with tempfile.TemporaryDirectory() as folder:
-        for n in (550_000, 2_200_000):
+        for n in SIZES:
             path = Path(folder, "poses.npy")
             file = np.lib.format.open_memmap(path, "w+", np.float32, (n, poses.shape[1]))
             for start in range(0, n, len(poses)):
