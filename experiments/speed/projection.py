@@ -29,7 +29,7 @@ def _best_peer(bases: np.ndarray, points: np.ndarray) -> tuple[Callable[[], obje
     if probe[True] > 0.1 and probe[True] > 10 * probe[False]:  # all the rows would take minutes
         return spams_peer.project([bases], points, False), False
     runs = {gram: spams_peer.project([bases], points, gram) for gram in (True, False)}
-    best = min(runs, key=interleaved(runs, repeats=1, pause=0)[0].get)
+    best = min(runs, key=interleaved(runs, repeats=3, pause=0.03)[0].get)
     return runs[best], best
 
 
@@ -74,7 +74,7 @@ def _draw(rows: list[tuple], path: Path) -> None:
         axes.plot([row[column] for row in rows], labels, marker, label=mode, alpha=0.8)
     axes.axvline(1, color="black", linewidth=1)
     axes.set(xscale="log", xlabel="times the speed of SPAMS, which finds no gradient")
-    axes.set_xticks(ticks := (0.5, 1, 2, 4, 8, 16), [f"{tick:g}" for tick in ticks])
+    axes.set_xticks(ticks := (0.03, 0.1, 0.3, 1, 2, 4, 8), [f"{tick:g}" for tick in ticks])
     axes.tick_params(axis="y", labelsize=7)
     axes.minorticks_off()
     axes.invert_yaxis()
