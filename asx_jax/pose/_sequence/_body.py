@@ -79,6 +79,7 @@ class Body(NamedTuple):
         mean: Shape (J, 3): of the whole mixture.
         precision: Shape (D, D): of the whole mixture. It ignores translations.
         precisions: Shape (T, D, D): each component's.
+        quadratic: Shape (about D D / 2, T): the same, as coefficients of `_products`.
         linear: Shape (T, D): a component's squared Mahalanobis distance, at an offset x from
             `mean`, is `x @ precisions[t] @ x - 2 * linear[t] @ x + constant[t]`.
         constant: Shape (T,).
@@ -93,6 +94,7 @@ class Body(NamedTuple):
     mean: jax.Array
     precision: jax.Array
     precisions: jax.Array
+    quadratic: jax.Array
     linear: jax.Array
     constant: jax.Array
     log_peak: jax.Array
@@ -102,9 +104,24 @@ class Body(NamedTuple):
 
     def sq_distances(self, offsets: jax.Array) -> jax.Array:
         """The squared Mahalanobis distances (F, T) of poses at offsets (F, D) from the mean."""
-        products = (offsets[:, :, None] * offsets[:, None]).reshape(len(offsets), -1)
-        quadratic = dot(products, self.precisions.reshape(len(self.precisions), -1).T)
+        quadratic = dot(_products(offsets), self.quadratic)
         return quadratic - 2 * dot(offsets, self.linear.T) + self.constant[None]
+
+
+def _products(rows: jax.Array) -> jax.Array:
+    """Each entry of rows (F, D) times those up to D / 2 places on, cyclically: every pair."""
+    count, size = rows.shape
+    lags = size // 2 + 1
+    shifted = jnp.tile(rows, (1, lags + 1))[:, : lags * (size + 1)].reshape(count, lags, -1)
+    return (rows[:, None] * shifted[:, :, :size]).reshape(count, -1)
+
+
+def _coefficients(matrices: jax.Array) -> jax.Array:
+    """What takes `_products` to the quadratic forms of symmetric matrices (T, D, D)."""
+    size = matrices.shape[1]
+    lag, index = np.divmod(np.arange((size // 2 + 1) * size, dtype=np.int32), size)
+    repeats = np.where(2 * lag % size == 0, 1, 2).astype(matrices.dtype)
+    return repeats[:, None] * jnp.moveaxis(matrices, 0, 2)[index, (index + lag) % size]
 
 
 def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
@@ -132,6 +149,7 @@ def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
         mean=poses[0],
         precision=precisions[0],
         precisions=precisions[1:],
+        quadratic=_coefficients(precisions[1:]),
         linear=linear,
         constant=jnp.sum(linear * offsets, axis=1),
         log_peak=log_peak - log_peak.max(),

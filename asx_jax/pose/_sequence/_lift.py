@@ -22,7 +22,7 @@ from asx_jax.projection import Status
 
 # The tolerance and the most steps, by the bytes of a float. Double precision is asked for to check
 # derivatives, which are exact only at the minimum.
-_STOPPING = {4: (1e-3, 200), 8: (1e-12, 1000)}
+_STOPPING = {4: (3e-3, 200), 8: (1e-12, 1000)}
 
 Progress = Callable[[int, int], object]
 Lifter = Callable[[Subject, Clip], Lifted]
@@ -114,7 +114,7 @@ def lift_sequence(
         rigid: Whether the bones of the prior's skeleton keep their lengths.
         robust: Whether to discount wrong detections, and undo swaps of left and right.
         tolerance: Stop when a step promises to lower the objective by less than this for each
-            frame. By default 1e-3 in float32, and 1e-12 in float64.
+            frame. By default 3e-3 in float32, and 1e-12 in float64.
         max_steps: Stop after so many steps. By default 200 in float32, and 1,000 in float64.
         progress: Called with the frames done and the frames in all, at the start and as windows
             finish. Under `jit` that happens while tracing.
@@ -131,10 +131,10 @@ def lift_sequence(
         >>> prior = asx.pose.default_prior()
         >>> standing = prior.model.sphere.center.reshape(17, 3) * np.float32([1, -1, -1])
         >>> camera = asx.pose.PinholeCamera.from_image_size((1280, 720))
-        >>> points = camera.project([standing + np.float32([20 * f, 0, 4000]) for f in range(9)])
+        >>> points = camera.project([standing + np.float32([9 * f, 0, 4000]) for f in range(40)])
         >>> fit = lift_sequence(prior, points, camera)
         >>> fit.pose.shape, round(float(fit.pose[0, 0, 2]) / 1000)
-        ((9, 17, 3), 4)
+        ((40, 17, 3), 4)
 
     References:
         Wang, Flynn, Wang and Yuille, "Representing data by a mixture of activated simplices", 2014.

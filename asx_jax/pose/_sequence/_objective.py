@@ -28,7 +28,8 @@ _PROPORTION, _ASYMMETRY, _SIZE = 0.08, 0.015, 0.01  # of log lengths, about the 
 
 # The spectral densities of a white acceleration: of the pose, in the prior's standard deviations,
 # and of its centroid. Beyond the knee, a coordinate's cost grows only linearly.
-_AGILITY, _TRAVEL, _KNEE = 150.0, 2.0, 10.0
+_AGILITY, _AGILITY_KNEE = 150.0, 10.0
+_TRAVEL, _TRAVEL_KNEE = 2.0, 100.0
 _SPEED = 10.0  # so weak that it only brings a figure that is lost from view to rest
 
 # One view confuses a person's lean with the camera's pitch, whose sine is usually about this.
@@ -258,7 +259,7 @@ def _limb_cost(problem: Problem, squared: jax.Array, blur: jax.Array) -> jax.Arr
 def _motion_cost(problem: Problem, squared: Squares) -> jax.Array:
     """Integrals over time: a pseudo-Huber loss on acceleration, and the squared velocity."""
     rate, follows = problem.options.frame_rate, problem.seen.follows
-    knee = _KNEE * jnp.array([[len(problem.body.mean) - 1, 1]], rate.dtype)
+    knee = jnp.array([[_AGILITY_KNEE * (len(problem.body.mean) - 1), _TRAVEL_KNEE]], rate.dtype)
     acceleration = jnp.maximum(squared.bend, 0) * rate**4
     bending = jnp.sum(acceleration / (1 + jnp.sqrt(1 + acceleration / knee)), axis=1) / rate
     cost = jnp.where(jnp.roll(follows, 1), bending, 0) + squared.step * rate / (2 * _SPEED**2)

@@ -29,7 +29,7 @@ from asx_jax.projection import Status
 
 _CHAIN_OVER_HEIGHT = 0.779  # from ankle to shoulder, in Drillis and Contini's proportions
 _SIZE_SPREAD, _MEASURED_SIZE_SPREAD = 0.06, 0.025  # of a figure's size, without and with a height
-_INFLATION = 2.0  # Laplace's covariance knows of one minimum only; this calibrates it in simulation
+_INFLATION = 4.0  # Laplace's covariance knows of one minimum only; this calibrates it in simulation
 
 
 class Frames(NamedTuple):
