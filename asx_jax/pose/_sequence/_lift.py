@@ -22,7 +22,7 @@ from asx_jax.projection import Status
 
 # The tolerance and the most steps, by the bytes of a float. Double precision is asked for to check
 # derivatives, which are exact only at the minimum.
-_STOPPING = {4: (3e-3, 200), 8: (1e-12, 1000)}
+_STOPPING = {4: (5e-3, 100), 8: (1e-12, 1000)}
 
 Progress = Callable[[int, int], object]
 Lifter = Callable[[Subject, Clip], Lifted]
@@ -113,9 +113,9 @@ def lift_sequence(
         smoothing: Multiplies the cost of acceleration. With 0, time plays no part.
         rigid: Whether the bones of the prior's skeleton keep their lengths.
         robust: Whether to discount wrong detections, and undo swaps of left and right.
-        tolerance: Stop when a step promises to lower the objective by less than this for each
-            frame. By default 3e-3 in float32, and 1e-12 in float64.
-        max_steps: Stop after so many steps. By default 200 in float32, and 1,000 in float64.
+        tolerance: Stop when a step lowers the objective by less than this for each
+            frame. By default 5e-3 in float32, and 1e-12 in float64.
+        max_steps: Stop after so many steps. By default 100 in float32, and 1,000 in float64.
         progress: Called with the frames done and the frames in all, at the start and as windows
             finish. Under `jit` that happens while tracing.
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
@@ -20,8 +21,9 @@ from asx_jax.pose._sequence._objective import Problem, Unknowns, frame_costs
 
 _MEMORY = 8
 _BLURRED_ROUNDS, _FIRST_BLUR = 2, 4.0
-_SHORTEST_ROUND = 4  # steps; the rounds lengthen as the matrix settles
-_BACKTRACK = 0.3
+_BLURRED_ROUND, _ROUND = 4, 8  # steps
+_BACKTRACK, _LEAST_BACKTRACK = 0.3, 0.9
+_NEIGHBOURS = 3  # frames on either side that backtrack together
 _MOST_CG_STEPS = 300
 
 Operator = Callable[[jax.Array], jax.Array]
@@ -41,17 +43,17 @@ class _Search(NamedTuple):
 
     Attributes:
         x: Shape (N,): the best point so far.
-        value: Shape (): the objective there.
+        costs: Shape (F,): the objective's terms there.
         gradient: Shape (N,).
         direction: Shape (N,): the step to try next.
-        gain: Shape (): the decrease that the full step promises.
+        gain: Shape (): the decrease that the full step promises, or that the last ones made.
         moves: Shape (m, N): the last steps, newest first. A row of zeros is ignored.
         changes: Shape (m, N): the gradient's. Each pair is scaled to an inner product of 1.
         num_steps: Shape (): how many points have been tried.
     """
 
     x: jax.Array
-    value: jax.Array
+    costs: jax.Array
     gradient: jax.Array
     direction: jax.Array
     gain: jax.Array
@@ -75,13 +77,19 @@ def _descend(problem: Problem, start: Unknowns) -> Minimum:
 
     def one_round(state: tuple) -> tuple:
         index, search, factor, damping = state
-        length = _SHORTEST_ROUND * jnp.where(index < 0, 0, jnp.maximum(index, 1))
-        until = jnp.minimum(search.num_steps + length, max_steps)
-        evaluate = jax.value_and_grad(lambda x: frame_costs(problem, unravel(x), blur(index)).sum())
+        length = jnp.where(index < _BLURRED_ROUNDS, _BLURRED_ROUND * (index >= 0), _ROUND)
+        until = jnp.minimum(search.num_steps + length.astype(jnp.int32), max_steps)
+        costs, precondition = search.costs, _preconditioner(factor, unravel)
         search = lax.while_loop(
             lambda search: (search.num_steps < until) & ~(search.gain <= tolerance),
-            functools.partial(_step, evaluate, _preconditioner(factor, unravel)),
+            functools.partial(_step, problem, blur(index), unravel, precondition),
             _restarted(search, forget=index <= _BLURRED_ROUNDS),
+        )
+        # Near a saddle the promises stay large, so a whole round's actual decrease counts too.
+        made = jnp.sum(costs - search.costs) / _ROUND
+        counts = (index > _BLURRED_ROUNDS) & (made > 0) & (search.num_steps < max_steps)
+        search = search._replace(
+            gain=jnp.where(counts, jnp.minimum(search.gain, made), search.gain)
         )
         damping = jnp.where(jnp.isfinite(factor.corner).all(), damping, 100 * damping)
         factor = gauss_newton(problem, unravel(search.x), blur(index + 1), damping)
@@ -95,7 +103,9 @@ def _descend(problem: Problem, start: Unknowns) -> Minimum:
 
     # Round -1 takes no step and only factors, so that the program holds one factorisation.
     zero, history = jnp.zeros((), x.dtype), jnp.zeros((_MEMORY, len(x)), x.dtype)
-    search = _Search(x, zero, history[0], history[0], zero, history, history, jnp.int32(0))
+    search = _Search(
+        x, start.frames[:, 0], history[0], history[0], zero, history, history, jnp.int32(0)
+    )
     factor = _banded.zeros(*start.frames.shape, len(start.shared), x.dtype)
     state = jnp.int32(-1), search, factor, zero + 8 * jnp.finfo(x.dtype).eps
     state = lax.while_loop(goes_on, one_round, state)
@@ -108,32 +118,48 @@ def _preconditioner(factor: _banded.Factor, unravel: Callable[[jax.Array], Unkno
 
 def _restarted(search: _Search, forget: jax.Array) -> _Search:
     """The search about to try its own point, which is sure to be accepted."""
-    unknown = jnp.full_like(search.value, jnp.inf)
-    moves = jnp.where(forget, 0, search.moves)
     return search._replace(
-        value=unknown, gain=unknown, direction=jnp.zeros_like(search.x), moves=moves
+        costs=jnp.full_like(search.costs, jnp.inf),
+        gain=jnp.full_like(search.gain, jnp.inf),
+        direction=jnp.zeros_like(search.x),
+        moves=jnp.where(forget, 0, search.moves),
     )
 
 
 def _step(
-    evaluate: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
+    problem: Problem,
+    blur: jax.Array,
+    unravel: Callable[[jax.Array], Unknowns],
     precondition: Operator,
     search: _Search,
 ) -> _Search:
     """Try the direction: take it and find the next, or else shorten it."""
     x = search.x + search.direction
-    value, gradient = evaluate(x)
-    better = value <= search.value + 8 * jnp.finfo(x.dtype).eps * jnp.abs(search.value)
+    costs, pull_back = jax.vjp(lambda x: frame_costs(problem, unravel(x), blur), x)
+    (gradient,) = pull_back(jnp.ones_like(costs))
+    rises = costs - search.costs
+    better = rises.sum() <= 8 * jnp.finfo(x.dtype).eps * search.costs.sum()
 
     moved = _remembering(search, gradient - search.gradient)
     direction = _two_loops(moved, precondition, gradient)
-    gain = -dot(direction, gradient) / 2
-    moved = moved._replace(x=x, value=value, gradient=gradient, direction=direction, gain=gain)
-    stayed = search._replace(
-        direction=_BACKTRACK * search.direction, moves=jnp.zeros_like(search.moves)
-    )
+    gain = jnp.abs(dot(direction, gradient)) / 2
+    moved = moved._replace(x=x, costs=costs, gradient=gradient, direction=direction, gain=gain)
+    shorter = ravel_pytree(_shortened(unravel(search.direction), rises))[0]
+    stayed = search._replace(direction=shorter, moves=jnp.zeros_like(search.moves))
     chosen = jax.tree.map(functools.partial(jnp.where, better), moved, stayed)
     return chosen._replace(num_steps=search.num_steps + 1)
+
+
+def _shortened(step: Unknowns, rises: jax.Array) -> Unknowns:
+    """The step, cut back smoothly around the frames whose costs it raised by `rises` (F,).
+
+    A few hard frames would otherwise hold back the whole clip.
+    """
+    offsets = np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
+    around = np.clip(np.arange(len(rises))[:, None] + offsets, 0, len(rises) - 1).astype(np.int32)
+    share = jnp.where(rises[around].sum(axis=1) < 0, _LEAST_BACKTRACK, _BACKTRACK)
+    share = share.astype(rises.dtype)[around].min(axis=1)[around].mean(axis=1)
+    return Unknowns(share[:, None] * step.frames, share.min() * step.shared)
 
 
 def _remembering(search: _Search, change: jax.Array) -> _Search:
