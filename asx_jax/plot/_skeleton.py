@@ -1,11 +1,11 @@
 """Poses as stick figures."""
 
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from asx_jax._runtime import ArrayLike, checks
-from asx_jax.plot._axes import Axes, get_axes
+from asx_jax.plot._axes import Axes, Axes3D, get_axes
 from asx_jax.pose import H36M, Skeleton
 
 
@@ -47,14 +47,14 @@ def skeleton(
     line = np.pad(bones, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)  # lifts the pen
     ax.plot(*line.reshape(-1, width).T, **{"marker": ".", **style})
     if width == 3:
-        ax.view_init(elev=12, azim=30, vertical_axis=up)
-        _fit_cube(ax)
+        cast(Axes3D, ax).view_init(elev=12, azim=30, vertical_axis=up)
+        _fit_cube(cast(Axes3D, ax))
     else:
         ax.set_aspect("equal")
     return ax
 
 
-def _fit_cube(ax: Axes) -> None:
+def _fit_cube(ax: Axes3D) -> None:
     """Show all the lines in a cube, which has one scale whichever axis is up."""
     points = np.concatenate([np.column_stack(line.get_data_3d()) for line in ax.lines])
     points = points[np.isfinite(points).all(axis=1)]

@@ -42,15 +42,15 @@ def run(args: Namespace) -> None:
 
     fit = lift_clip(pose.default_prior(), clip)
     error = np.asarray(pose.mean_joint_error(fit.pose[:, joints], truth, procrustes=True)).mean()
-    turn = upright_rotation(fit.up)
+    turn = upright_rotation(np.asarray(fit.up))
+    upright = np.asarray(fit.pose) @ turn.T
     print_facts(
         {
             "keypoints": f"{len(joints)} of the prior's 17 joints, with {_NOISE:g} pixels of noise",
             "faults": f"{_WRONG_SHARE:.0%} wrong, an arm hidden for a while, the legs swapped once",
             "error": f"{error:.0f} mm a joint, after aligning each frame with the truth",
             "time": f"{time.monotonic() - started:.1f} s, with compilation",
-            "animation": no_picture
-            or f"{path}, {animate(path, clip, fit.pose @ turn.T, pose.H36M, turn)}",
+            "animation": no_picture or f"{path}, {animate(path, clip, upright, pose.H36M, turn)}",
         }
     )
     print("Next, on a detector's files: asx-jax lift KEYPOINTS -o motion.bvh --animate motion.gif")

@@ -46,10 +46,10 @@ def run(args: Namespace) -> None:
             clip = clip._replace(camera=dataclasses.replace(clip.camera, translation=moved))
             facts["camera"] += f", whose lengths are multiplied by {scale:g}"
         fit = lift_clip(prior, clip, height=args.height, smoothing=args.smoothing)
-        facts["fit"] = _judge(clip, fit.pose, skeleton)
+        poses = np.asarray(fit.pose, float)
+        facts["fit"] = _judge(clip, poses, skeleton)
 
-    poses = fit.pose.astype(float)
-    turn = upright_rotation(fit.up.astype(float), snap=clip.is_calibrated)
+    turn = upright_rotation(np.asarray(fit.up, float), snap=clip.is_calibrated)
     upright = poses @ turn.T if clip.is_calibrated else on_the_floor(poses @ turn.T)
     for path in args.output:
         is_scene = path.suffix.lower() in _SCENE_FORMATS
