@@ -4,6 +4,7 @@ The data is from mocap.cs.cmu.edu, which was created with funding from NSF EIA-0
 """
 
 import argparse
+import dataclasses
 import zipfile
 from pathlib import Path
 
@@ -42,7 +43,9 @@ def main() -> None:
     poses = scenes.load_facing_forward(arguments.folder).poses
     poses = np.random.default_rng(0).permutation(poses)[:NUM_POSES]
     poses[::2] = mirrored(poses[::2])  # a stranger may favour either hand
-    asx.save(arguments.out, asx.pose.fit_prior(jax.random.key(0), poses, scenes.NUM_BASES))
+    prior = asx.pose.fit_prior(jax.random.key(0), poses, scenes.NUM_BASES)
+    model = dataclasses.replace(prior.model, correction=None)  # only `asx.sample` would read it
+    asx.save(arguments.out, prior.replace(model=model))
     deflate(arguments.out)
     print(f"wrote {arguments.out}: {arguments.out.stat().st_size / 1e6:.2f} MB")
 

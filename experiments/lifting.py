@@ -48,10 +48,19 @@ GRIDS: dict[str, tuple[Callable[..., Any], dict[str, tuple[Any, ...]]]] = {
 }
 
 
+def lift_scene(prior: pose.Prior, scene: Scene, **options: Any) -> np.ndarray:
+    """`lift` with the scene's cameras, in one call for each, whose poses share their work."""
+    poses = np.empty_like(scene.poses)
+    for rows, _, _ in scene.views():
+        given = scene.points[rows], scene.cameras[rows[0]]
+        poses[rows] = pose.lift(prior, *given, noise=scene.noise, **options).pose
+    return poses
+
+
 def run(method: Lifter | pose.Prior, scene: Scene) -> np.ndarray:
     """The poses that a method finds with the scene's cameras."""
     if isinstance(method, pose.Prior):
-        return np.asarray(pose.lift(method, scene.points, scene.cameras, noise=scene.noise).pose)
+        return lift_scene(method, scene)
     return method(scene)
 
 
@@ -81,7 +90,9 @@ def validation_masks(data: Poses, split: str, training: np.ndarray) -> list[tupl
     return [(training & ~mask, mask) for mask in held_out]
 
 
-def fit_methods(data: Poses, split: str, training: np.ndarray, seed: int) -> tuple[Any, Any]:
+def fit_methods(
+    data: Poses, split: str, training: np.ndarray, seed: int, with_baselines: bool
+) -> tuple[Any, Any]:
     """Every method by name, fitted on the training rows, and the settings chosen for some."""
     rng = np.random.default_rng([seed, 0])
     folds = [
@@ -91,16 +102,17 @@ def fit_methods(data: Poses, split: str, training: np.ndarray, seed: int) -> tup
         )
         for kept, held_out in validation_masks(data, split, training)
     ]
-    settings = {name: tune(name, folds) for name in GRIDS}
     poses = scenes.pick(rng, data, training, scenes.TRAINING_POSES)
     prior = pose.fit_prior(jax.random.key(seed), poses, scenes.NUM_BASES)
-    baselines = Baselines(poses, seed)
     methods = {
         DEFAULT: prior,
-        "simplex (the paper's rule)": lambda scene: np.asarray(
-            pose.lift(prior, scene.points, scene.cameras, method="simplex").pose
-        ),
+        "simplex (the paper's rule)": functools.partial(lift_scene, prior, method="simplex"),
         "whole hull": in_hull(corners_of(prior)),
+    }
+    if not with_baselines:
+        return methods, {}
+    baselines, settings = Baselines(poses, seed), {name: tune(name, folds) for name in GRIDS}
+    methods |= {
         "archetypal analysis": baselines.archetypes(),
         **{name: GRIDS[name][0](baselines, **settings[name]) for name in GRIDS},
         PLAIN: baselines.plain_mixture(32),
@@ -197,13 +209,14 @@ def draw_examples(found: dict[str, np.ndarray], poses: np.ndarray, path: Path) -
 def main() -> None:
     parser = scenes.parser(__doc__)
     parser.add_argument("--unknown", type=int, default=400, help="poses lifted with no camera")
+    parser.add_argument("--no-baselines", action="store_true", help="run only what uses the prior")
     arguments = parser.parse_args()
     data, out, seed = scenes.load_facing_forward(arguments.folder), arguments.out, arguments.seed
     splits = {"trials": scenes.split_trials(data), "actions": scenes.split_actions(data)}
     figure, axes = plt.subplots(2, 2, figsize=(10, 7.5), layout="constrained")
     chosen, stressed = [], []
     for (split, (training, test)), row in zip(splits.items(), axes, strict=True):
-        methods, settings = fit_methods(data, split, training, seed)
+        methods, settings = fit_methods(data, split, training, seed, not arguments.no_baselines)
         poses = scenes.pick(np.random.default_rng([seed, 3]), data, test, 4096)
         table, found = evaluate(methods, poses, seed, arguments.unknown)
         rows = [(name, *(f"{column[name]:.1f}" for column in table.values())) for name in methods]

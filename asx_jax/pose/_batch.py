@@ -17,7 +17,8 @@ Arrays = dict[str, jax.Array]
 Batched = dict[str, tuple[Any, int]]
 """Arguments by name: each a NumPy or JAX array, and how many of its axes follow the batch axes."""
 
-_Row, _Result = TypeVar("_Row"), TypeVar("_Result")
+_Row = TypeVar("_Row")
+_Result = TypeVar("_Result")
 
 # How many components are worked on at once. Each holds about 30 kB, for 17 joints.
 _CPU_COMPONENTS, _ACCELERATOR_COMPONENTS = 192, 16384
@@ -62,7 +63,9 @@ def split_arguments(arguments: Batched) -> tuple[Arrays, Arrays, tuple[int, ...]
 
     The first argument is never among the common ones.
     """
-    batch, common, rows = batch_shape(arguments), {}, {}
+    batch = batch_shape(arguments)
+    common: Arrays = {}
+    rows: Arrays = {}
     for name, (array, ndim) in arguments.items():
         shape = batch + array.shape[array.ndim - ndim :]
         if rows and array.ndim == ndim:

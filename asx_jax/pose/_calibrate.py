@@ -51,7 +51,7 @@ def calibrate(
         residual = dot(whitened.whitener.T, dot(innovation, responsibility))
         return _cauchy_weight(residual, irls, annealing), None
 
-    def fine_step(state: _State, _: None) -> tuple[_State, None]:
+    def fine_step(state: _State, _step: None) -> tuple[_State, None]:
         camera, irls = state
         view = View(camera, weight * irls)
         _, parts, posterior = infer(mixture, coarse, view, points, _SHORTLIST)

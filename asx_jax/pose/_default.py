@@ -2,9 +2,9 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import jax
-import numpy as np
 
 from asx_jax._archive import read_archive
 from asx_jax.complex import SimplexComplex
@@ -36,12 +36,12 @@ def _read() -> Prior:
     """An ordinary saved prior, put together here since `io` is built on this package."""
     _, arrays = read_archive(Path(__file__).with_name("default_prior.asx"))
 
-    def fields(prefix: str, names: str) -> list[np.ndarray]:
-        return [arrays[prefix + name] for name in names.split()]
+    def part(prefix: str) -> dict[str, Any]:
+        inside = {
+            name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)
+        }
+        return {name: array for name, array in inside.items() if "/" not in name}
 
-    sphere = SphereMap(*fields("model/sphere/", "center scale"), "center")
-    complex = SimplexComplex(
-        *fields("model/complex/", "bases vertices mask probability concentration")
-    )
-    model = Model(sphere, complex, *fields("model/", "log_length_mean log_length_std"))
-    return Prior(model, *fields("", "scale reach mean factor temperature"), skeleton=H36M)
+    sphere = SphereMap(**part("model/sphere/"), kind="center")
+    model = Model(sphere, SimplexComplex(**part("model/complex/")), **part("model/"))
+    return Prior(model, **part(""), skeleton=H36M)

@@ -80,7 +80,7 @@ def lift(
     its rows miss the same joints.
 
     The results have derivatives, in both modes, with respect to every array here and in the prior.
-    Those of "posterior" are continuous, with a kink where the short list changes. Those of
+    Those of "posterior" may jump where the short list changes, but its results do not. Those of
     "simplex" belong to the simplex and face returned: where another takes over, the objective has
     a kink and the pose may jump. A missing joint has derivative 0.
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -78,7 +78,7 @@ def fit_prior(
     key: jax.Array,
     poses: ArrayLike,
     num_bases: int,
-    sphere: str = "center",
+    sphere: Literal["center", "normalize"] = "center",
     *,
     smoothing: float = 1.0,
     temperature: float = 2.5,
@@ -111,7 +111,8 @@ def fit_prior(
     Example:
         >>> from asx_jax.datasets import articulated_figure
         >>> poses = articulated_figure(jax.random.key(0), 1000)[:900]
-        >>> prior = fit_prior(jax.random.key(0), poses, 12, max_simplices=10, max_steps=64)
+        >>> quickly = {"max_simplices": 10, "max_steps": 64, "tolerance": 0}
+        >>> prior = fit_prior(jax.random.key(0), poses, 12, **quickly)
         >>> prior.bases.shape, prior.skeleton == H36M
         ((12, 51), True)
 
@@ -121,6 +122,8 @@ def fit_prior(
     checks.check_choice(sphere, "sphere", ("center", "normalize"))
     smoothing = float(checks.as_scalar(smoothing, "smoothing", float, allow_zero=True))
     temperature = float(checks.as_scalar(temperature, "temperature", float))
+    if options.get("standardize"):
+        raise ValueError("fit_prior cannot standardize: a pose's coordinates share one unit")
     checks.refuse_traced(
         "the poses set a prior's shape, so call fit_prior outside jit and vmap", key, poses
     )
@@ -136,10 +139,8 @@ def fit_prior(
     skeleton = skeleton or (H36M if _fits_h36m(known) else None)
     _warn_unless_facing_forward(known, skeleton)
     fields = (*_statistics(smoothing, *on_host), temperature)
-    scale, reach, mean, factor, tempered = to_device(
-        [np.asarray(x, data.dtype) for x in fields], model
-    )
-    return Prior(model, scale, reach, mean, factor, tempered, skeleton)
+    arrays = jax.tree.map(lambda x: np.asarray(x, data.dtype), fields)
+    return to_device(Prior(model, *arrays).replace(skeleton=skeleton), model)
 
 
 def _fits_h36m(poses: np.ndarray) -> bool:
@@ -224,6 +225,10 @@ def check_prior(prior: Any) -> None:
     if np.ndim(prior.scale) != 0:
         raise ValueError("prior must be one prior; map over a stack of them with vmap")
     (num_simplices, k), width = prior.model.complex.mask.shape, 3 * prior.num_joints
+    if prior.model.sphere.column_scale is not None:
+        raise ValueError(
+            "prior.model must not be standardised: a pose's coordinates share one unit"
+        )
     if prior.skeleton is not None:
         checks.check_type(prior.skeleton, "prior.skeleton", Skeleton, "a motion's .skeleton")
         if len(prior.skeleton.names) != prior.num_joints:

@@ -17,7 +17,9 @@ def training(figures):
 
 @pytest.fixture(scope="session")
 def prior(training):
-    return pose.fit_prior(jax.random.key(0), training, 12, max_simplices=10, max_steps=64)
+    return pose.fit_prior(
+        jax.random.key(0), training, 12, max_simplices=10, max_steps=64, tolerance=0
+    )
 
 
 @pytest.fixture(scope="session")

@@ -34,7 +34,7 @@ def outputs(prior, **options):
 @pytest.mark.parametrize(
     ("rows", "options"),
     [
-        pytest.param(4, {}, id="posterior"),
+        pytest.param(4, {"shortlist": 4}, id="posterior"),
         pytest.param(2, {"method": "simplex"}, id="simplex"),
         pytest.param(
             1, {"robust": True, "num_starts": 6}, id="robust with no camera", marks=pytest.mark.slow
@@ -96,12 +96,18 @@ def test_bad_rows_leave_the_other_rows_gradients_alone(prior, points, camera, me
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "simplex"}, {"robust": True}], ids=str)
-def test_lifting_and_its_gradient_export(prior, points, camera, check_export, monkeypatch, options):
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")  # sets the sizes of blocks
+def test_lifting_and_its_gradient_export(prior, points, camera, check_export, options):
     values, f = inputs(prior, points, camera, 2 if options else 40), outputs(prior, **options)
     if "robust" in options:
         del values["camera"]
     check_export(jax.value_and_grad(lambda values: f(values).sum()), values)
+
+
+def test_an_export_has_the_blocks_of_its_platform(prior, points, camera):
+    lift, cameras = jax.jit(lambda *given: pose.lift(*given).pose), np.tile(camera, (40, 1, 1))
+    for platform in ("cpu", "tpu"):
+        text = jax.export.export(lift, platforms=[platform])(prior, points, cameras).mlir_module()
+        assert ("tensor<40x10x34x34xf32>" in text) == (platform == "tpu")
 
 
 def test_drawing_and_its_gradient_export(prior, points, camera, check_export):

@@ -13,7 +13,7 @@ FULL = np.ones(17, np.float32)
 
 @pytest.fixture(scope="module")
 def mixed(points, camera):
-    """Two groups that each share a view, shuffled among four rows with views of their own."""
+    """Rows with missing joints, confidences and cameras of their own."""
     rng = np.random.default_rng(1)
     points, cameras = points[:16].copy(), np.tile(camera, (16, 1, 1))
     confidence = np.tile(FULL, (16, 1))
@@ -68,6 +68,36 @@ def test_image_units_and_offset_do_not_matter(prior, points, camera, method, zoo
     expected = pose.lift(prior, points, camera, method=method).pose
     found = pose.lift(prior, zoom * points + offset, zoom * camera, method=method).pose
     np.testing.assert_allclose(found, expected, atol=0.5)
+
+
+@pytest.mark.parametrize("far", [1, 1e3, 1e6])
+def test_the_simplex_rule_is_exact_beside_a_far_basis(prior, camera, far):
+    complex, rng = jax.device_get(prior.model.complex), np.random.default_rng(0)
+    unused = complex.vertices[1][~np.isin(complex.vertices[1], complex.vertices[0])].max()
+    bases = complex.bases * np.where(np.arange(12) == unused, np.float32(far), 1)[:, None]
+    rays = float(prior.scale * prior.reach) * bases[complex.vertices[0][complex.mask[0]]]
+    flat = prior.model.sphere.center + rng.dirichlet(np.ones(len(rays) + 1), 40)[:, 1:] @ rays
+    poses = np.asarray(flat).reshape(40, 17, 3)
+    fit = pose.lift(prior.replace(bases=bases), poses @ camera.T, camera, method="simplex")
+    np.testing.assert_allclose(fit.pose, poses, atol=0.5)
+    assert not np.asarray(fit.status).any()
+
+
+@pytest.mark.filterwarnings("ignore:ignoring joints")
+def test_a_detectors_joints_are_matched_by_name_with_an_allowance(prior, points, camera):
+    names, own = pose.LAYOUTS["coco17"], pose.H36M.names
+    source = np.array([own.index(name) if name in own else -1 for name in names])
+    confidence = np.linspace(0.5, 1, 17, dtype=np.float32)
+    fit = pose.lift(prior, points[0, source], camera, names="coco17", confidence=confidence)
+    np.testing.assert_array_equal(fit.confidence, np.where(source < 0, 0, confidence))
+    # An allowance is more noise, and so the same as a lower confidence.
+    allowance = {"hip": 0.06, "shoulder": 0.05}
+    equivalent = np.zeros(17)
+    for name, joint, score in list(zip(names, source, confidence, strict=True))[5:]:
+        equivalent[joint] = score / (1 + (allowance.get(name.split("_")[1], 0.03) / 0.02) ** 2)
+    mean, covariance, _, _ = truth.posterior(prior, points[0], camera, equivalent, None)
+    np.testing.assert_allclose(fit.pose, mean, atol=0.05)
+    np.testing.assert_allclose(fit.covariance, covariance, rtol=3e-3, atol=1)
 
 
 def test_a_hidden_joint_is_less_certain(prior, points, camera):
@@ -170,6 +200,7 @@ def test_draws_have_the_posteriors_mean_and_covariance(prior, points, camera):
         ({"confidence": -FULL}, "confidence must be finite and not negative"),
         ({"noise": -1}, "noise must be finite and not negative"),
         ({"method": "hull"}, "method must be one of"),
+        ({"shortlist": 1}, "shortlist must be at least 2"),
         ({"num_starts": 0}, "num_starts must be at least 1"),
     ],
 )

@@ -11,7 +11,7 @@ from asx_jax import pose
 from tests.pose.truth import components, mean_error, radius
 
 KEY = jax.random.key(0)
-OPTIONS = {"max_simplices": 10, "max_steps": 64}
+OPTIONS = {"max_simplices": 10, "max_steps": 64, "tolerance": 0}
 
 
 def test_without_smoothing_each_simplex_has_the_moments_of_its_poses(training):
@@ -62,6 +62,7 @@ def test_replace_changes_only_what_is_named(prior):
         (lambda x: pose.fit_prior(KEY, x, 4, "stereographic"), "sphere must be one of"),
         (lambda x: pose.fit_prior(KEY, x, 4, temperature=0), "temperature must be"),
         (lambda x: pose.fit_prior(KEY, x, 4, smoothing=-1), "smoothing must be"),
+        (lambda x: pose.fit_prior(KEY, x, 4, standardize=True), "cannot standardize"),
         (jax.jit(lambda x: pose.fit_prior(KEY, x, 4)), "outside jit"),
     ],
 )
