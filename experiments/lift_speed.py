@@ -120,7 +120,7 @@ def rate_rows(prior: pose.Prior, shared: scenes.Scene, own: scenes.Scene) -> lis
     one, each = (shared.points, shared.cameras[0]), (own.points[:OWN], own.cameras[:OWN])
     cases = {
         "one camera": (lifting, one, METHODS),
-        "one camera, gradient": (gradient, one, METHODS),
+        "one camera, gradient": (gradient, one, METHODS[:1]),
         "a camera each": (lifting, each, METHODS),
         "a camera each, gradient": (gradient, each, METHODS[:1]),
         "a camera each, robust": (functools.partial(lifting, robust=True), each, METHODS[:1]),

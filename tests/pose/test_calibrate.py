@@ -35,6 +35,7 @@ def test_a_camera_is_found_from_any_side_at_any_scale(prior, poses):
     assert not fit.status.any()
 
 
+@pytest.mark.slow
 def test_too_little_for_a_camera(prior, points):
     few = points[:5].copy()
     few[0], few[1], few[2, 3:] = np.nan, 7.0, np.nan
@@ -43,6 +44,7 @@ def test_too_little_for_a_camera(prior, points):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fit))
 
 
+@pytest.mark.slow
 def test_the_robust_loss_discounts_wrong_detections(prior, poses, points, camera, spoiled):
     image, wrong = spoiled
     clean = mean_error(pose.lift(prior, points, camera).pose, poses)

@@ -36,11 +36,10 @@ def outputs(prior, **options):
     [
         pytest.param(4, {"shortlist": 4}, id="posterior"),
         pytest.param(2, {"method": "simplex"}, id="simplex"),
-        pytest.param(
-            1, {"robust": True, "num_starts": 6}, id="robust with no camera", marks=pytest.mark.slow
-        ),
+        pytest.param(1, {"robust": True, "num_starts": 6}, id="robust with no camera"),
     ],
 )
+@pytest.mark.slow
 def test_gradients_against_finite_differences(prior, points, camera, rows, options):
     values = in_float64(inputs(prior, points, camera, rows))
     if "num_starts" in options:
@@ -70,6 +69,7 @@ def test_gradients_against_finite_differences(prior, points, camera, rows, optio
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_forward_mode_and_second_order(prior, points, camera):
     prior, points, camera = in_float64((prior, points[:4], camera))
     direction = np.random.default_rng(0).normal(size=(2, 3))
@@ -80,6 +80,7 @@ def test_forward_mode_and_second_order(prior, points, camera):
 
 
 @pytest.mark.parametrize("method", ["posterior", "simplex"])
+@pytest.mark.slow
 def test_bad_rows_leave_the_other_rows_gradients_alone(prior, points, camera, method):
     def total(bases, points, cameras):
         fit = pose.lift(prior.replace(bases=bases), points, cameras, method=method)
@@ -96,6 +97,7 @@ def test_bad_rows_leave_the_other_rows_gradients_alone(prior, points, camera, me
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "simplex"}, {"robust": True}], ids=str)
+@pytest.mark.slow
 def test_lifting_and_its_gradient_export(prior, points, camera, check_export, options):
     values, f = inputs(prior, points, camera, 2 if options else 40), outputs(prior, **options)
     if "robust" in options:
@@ -110,6 +112,7 @@ def test_an_export_has_the_blocks_of_its_platform(prior, points, camera):
         assert ("tensor<40x10x34x34xf32>" in text) == (platform == "tpu")
 
 
+@pytest.mark.slow
 def test_drawing_and_its_gradient_export(prior, points, camera, check_export):
     draw = jax.value_and_grad(lambda x, key: pose.sample(key, prior, x, camera, 3).sum())
     check_export(draw, points, jax.random.key(0))

@@ -40,6 +40,7 @@ def test_the_posterior_against_scipy(prior, mixed, noise):
     assert not fit.status.any()
 
 
+@pytest.mark.slow
 def test_the_simplex_rule_against_brute_force(prior, mixed):
     points, cameras, confidence = mixed
     fit = pose.lift(prior, points, cameras, method="simplex", confidence=confidence)
@@ -107,6 +108,7 @@ def test_a_hidden_joint_is_less_certain(prior, points, camera):
     assert np.linalg.eigvalsh(unseen).min() > 0
 
 
+@pytest.mark.slow
 def test_batch_shapes_and_kinds_of_input(prior, points, camera):
     expected = np.asarray(pose.lift(prior, points, camera).pose)
     fit = pose.lift(prior, np.asfortranarray(points.reshape(4, 10, 17, 2)), camera.tolist())
@@ -121,6 +123,7 @@ def test_batch_shapes_and_kinds_of_input(prior, points, camera):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_the_dtype_follows_the_points(prior, points, camera):
     for dtype in (np.float32, np.float64):
         call = functools.partial(pose.lift, noise=2.5, confidence=[1] * 17, robust=True)
@@ -136,6 +139,7 @@ def test_other_row_counts_compile_nothing(prior, points, camera, compilations):
     assert seen == []
 
 
+@pytest.mark.slow
 def test_under_jit_a_bad_row_gets_a_status_and_spares_the_rest(prior, points, camera):
     jitted = jax.jit(pose.lift)
     expected = np.asarray(pose.lift(prior, points, camera).pose)[:8]
@@ -151,6 +155,7 @@ def test_under_jit_a_bad_row_gets_a_status_and_spares_the_rest(prior, points, ca
         np.testing.assert_allclose(fit.pose[2:], expected[2:], atol=0.05)
 
 
+@pytest.mark.slow
 def test_vmap_over_rows_and_over_priors(prior, points, camera):
     priors = [prior, prior.replace(temperature=prior.temperature * 3)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *priors)
@@ -169,6 +174,7 @@ def test_degenerate_input_gets_a_status_and_a_finite_pose(prior, points, camera,
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fit))
 
 
+@pytest.mark.slow
 def test_draws_have_the_posteriors_mean_and_covariance(prior, points, camera):
     points = np.where((np.arange(17) > 12)[:, None], np.nan, points[[0, 0]])
     fit = jax.device_get(pose.lift(prior, points, camera))

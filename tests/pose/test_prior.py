@@ -40,6 +40,7 @@ def test_the_unit_does_not_matter(prior, training, points, camera):
     )
 
 
+@pytest.mark.slow
 def test_a_normalised_prior_lifts_too(training, poses, points, camera):
     prior = pose.fit_prior(KEY, training, 12, "normalize", **OPTIONS)
     guess = mean_error(training.mean(axis=0), poses)

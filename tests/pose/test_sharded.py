@@ -5,10 +5,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import asx_jax as asx
 
 
+@pytest.mark.slow
 def test_rows_sharded_on_auto_and_explicit_meshes(prior, points, camera, tmp_path):
     lifted = {
         m: asx.pose.lift(prior, points, camera, method=m).pose for m in ("posterior", "simplex")

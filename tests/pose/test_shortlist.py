@@ -35,7 +35,7 @@ def test_twelve_of_many_simplices_are_nearly_as_good_as_all(poses, points, camer
     np.testing.assert_allclose(alone.covariance, short.covariance[0], rtol=1e-3, atol=1)
 
 
-@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize("known", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_the_pose_does_not_jump_as_the_list_changes(prior, points, camera, known):
     """Zoom in on the largest step along a path. A jump would stay, however near its two sides."""
     options = {"camera": camera, "shortlist": 2} if known else {}
