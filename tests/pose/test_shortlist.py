@@ -39,9 +39,10 @@ def test_twelve_of_many_simplices_are_nearly_as_good_as_all(poses, points, camer
 def test_the_pose_does_not_jump_as_the_list_changes(prior, points, camera, known):
     """Zoom in on the largest step along a path. A jump would stay, however near its two sides."""
     options = {"camera": camera, "shortlist": 2} if known else {}
+    points, winners = points - np.float64([960, 540]), set()  # an offset would cost digits
     for start, end in zip(points[:6], points[6:12], strict=True):
-        low, high, winners = 0.0, 1.0, set()
-        for _ in range(3):
+        low, high = 0.0, 1.0
+        for _ in range(4):
             along = np.linspace(low, high, 40)
             path = np.float32(start + along[:, None, None] * (end - start))
             fit = jax.device_get(pose.lift(prior, path, **options))
