@@ -55,7 +55,7 @@ METHODS = {"12 bases, untuned": defaults, "tune_classifier": simplices, "scaled 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"))
-    parser.add_argument("--folds", type=int, default=5, help="outer folds")
+    parser.add_argument("--folds", type=int, default=3, help="outer folds")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", asx.FitWarning)
     outer, accuracy = StratifiedKFold(arguments.folds, shuffle=True, random_state=0), {}

@@ -3,7 +3,6 @@
 from asx_jax.dictionary._block_coordinate import block_coordinate as block_coordinate
 from asx_jax.dictionary._draw import draw_batch as draw_batch
 from asx_jax.dictionary._draw import make_pool as make_pool
-from asx_jax.dictionary._draw import without_bad_rows as without_bad_rows
 from asx_jax.dictionary._fit import BATCH_SIZE as BATCH_SIZE
 from asx_jax.dictionary._fit import TOLERANCE as TOLERANCE
 from asx_jax.dictionary._fit import FitInfo as FitInfo

@@ -94,6 +94,7 @@ def test_bad_arguments_are_named(change, message):
         asx.fit_bases(**{"key": KEY, "points": CIRCLE, "num_bases": 6, **change})
 
 
+@pytest.mark.slow
 def test_several_starts_begin_with_the_single_one_and_keep_the_best():
     points, gains = on_sphere(0, 200, 3), []
     for key in jax.random.split(KEY, 4):

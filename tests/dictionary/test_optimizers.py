@@ -64,7 +64,7 @@ def test_each_descends_a_quadratic_in_a_compiled_loop(name):
     assert value_fn(np.asarray(bases)) < 0.02 * value_fn(np.asarray(start))
 
 
-@cases(["lbfgs", "backtracking", "MultiSteps(default)"], quick=["lbfgs"])
+@cases(["lbfgs", "backtracking", "MultiSteps(default)"])
 def test_train_step_trains(name):
     state = start = asx.init(KEY, POINTS, 6, optimizer=ALL[name])
     for _ in range(60):
