@@ -61,8 +61,8 @@ def skeleton_features(
         raise ValueError(f"poses must have shape (frames, 2 or more, 2 or 3), not {poses.shape}")
     root, children, parents = _as_bones(skeleton, poses.shape[1])
     num_frames = checks.as_count(num_frames, "num_frames", 2)
-    parts = [parts] if isinstance(parts, str) else list(parts)
-    for part in parts or [None]:
+    names: list[str] = [parts] if isinstance(parts, str) else list(parts)
+    for part in names or [""]:
         checks.check_choice(part, "each of parts", PARTS)
     frames = as_frames(poses, "poses")
     xp, span = namespace(frames), tracked_span(frames)
@@ -75,13 +75,13 @@ def skeleton_features(
     features = {
         "offset": _unit(_to_power(position - position.mean(axis=0, keepdims=True), _COMPRESSION)),
         "velocity": _unit(_to_power(velocity, _COMPRESSION)),
-        "speed": _unit(abs(_to_power(velocity, _COMPRESSION))),
+        "speed": _unit(xp.abs(_to_power(velocity, _COMPRESSION))),
         "turn": _unit(_to_power(_wedge(velocity, xp.gradient(velocity, axis=0)), 0.5)),
         "limb": limb * (2.2 / math.sqrt(limb.shape[1])),
         "swing": _unit(xp.gradient(limb, axis=0)),
         "time": np.column_stack([np.cos(phase), np.sin(phase)]).astype(poses.dtype),
     }
-    return xp.concatenate([features[part].reshape(num_frames, -1) for part in parts], axis=1)
+    return xp.concatenate([features[part].reshape(num_frames, -1) for part in names], axis=1)
 
 
 def _as_bones(

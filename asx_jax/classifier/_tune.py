@@ -1,7 +1,6 @@
 """Choosing a classifier's settings by cross-validation."""
 
 import contextlib
-import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -121,7 +120,7 @@ def tune_classifier(
         )
     )
     sizes = sorted(_candidates(num_bases, "num_bases", checks.as_count))
-    radii = _candidates(radius, "radius", lambda *given: float(checks.as_scalar(*given, float)))
+    radii = _candidates(radius, "radius", lambda r, name: float(checks.as_scalar(r, name, float)))
     hulls = _candidates(whole_hull, "whole_hull", _as_switch)
     if any(options.get(name) is not None for name in _OF_PRUNING) and not all(hulls):
         hulls = [False]
@@ -191,13 +190,15 @@ def _cross_validate(
     key: jax.Array, table: _Table, candidate: _Candidate, options: dict[str, Any]
 ) -> Score:
     data, classes, weight, fold = table
-    fit = functools.partial(fit_classifier, key, **candidate._asdict(), **options)
+    settings = candidate._asdict() | options
     sq_distance = np.zeros((len(data), classes.max() + 1))
     for held in np.unique(fold[fold >= 0])[:, None] == fold:
-        classifier = fit(data[~held], classes[~held], sample_weight=weight[~held])
+        classifier = fit_classifier(
+            key, data[~held], classes[~held], sample_weight=weight[~held], **settings
+        )
         sq_distance[held] = to_host(class_distances(classifier, data[held]).sq_distance)
     scored = fold >= 0
-    measures = _measures(sq_distance[scored], classes[scored], np.float64(weight[scored]))
+    measures = _measures(sq_distance[scored], classes[scored], weight[scored].astype(float))
     return Score(**candidate._asdict(), **measures)  # type: ignore[typeddict-item]
 
 
