@@ -24,9 +24,9 @@ def cpu_or_else(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *argu
     on_cpu = jax.jit(on_cpu)  # which traces it once for both uses
     traced, tree = on_cpu.trace(*arguments), jax.tree.structure(arguments)
 
-    @jax.enable_x64(jax.config.jax_enable_x64)
+    @jax.enable_x64(jax.dtypes.canonicalize_dtype(float) == "float64")  # as when it was called
     def flat(*leaves: jax.Array) -> list[jax.Array]:
-        return jax.tree.leaves(elsewhere(*tree.unflatten(leaves)))
+        return jax.tree.leaves(elsewhere(*jax.tree.unflatten(tree, leaves)))
 
     def later(*arguments: Any) -> Any:
         results = _deferred.bind(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -102,7 +103,7 @@ def project_rows(
     """
     valid = jnp.isfinite(bases).all() & jnp.isfinite(radius) & (radius > 0)
     vertices = jnp.where(valid, radius * jnp.where(valid, bases, 0), jnp.nan)
-    limits = make_limits(*bases.shape, max_support, max_steps)
+    limits = make_limits(len(bases), bases.shape[1], max_support, max_steps)
     solver = functools.partial(_solve_rows, limits=limits, schedule=schedule, certify=certify)
 
     def block(rows: tuple[jax.Array, Start]) -> Code:
@@ -141,8 +142,10 @@ def _solve_rows(
     certify: bool,
 ) -> tuple[Code, None]:
     hull, few = make_hull(vertices), Batched.first_slots
-    steps = [first_stage, *[first_stage_again] * (few < limits.capacity), *[second_stage] * certify]
-    stages = [functools.partial(step, limits=limits) for step in steps]
+    steps: list[Callable[..., Any]] = [first_stage]
+    steps += [first_stage_again] if few < limits.capacity else []
+    steps += [second_stage] if certify else []
+    stages: list[Callable[..., Any]] = [functools.partial(step, limits=limits) for step in steps]
     if not certify:
         last = stages[-1]
         stages[-1] = lambda *arguments: last(*arguments)[0]
