@@ -14,6 +14,7 @@ from asx_jax.projection._wolfe import Evidence, Solution
 
 WEIGHT_TOLERANCE = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-8}
 POINT_TOLERANCE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-11}
+_MARGIN = 1.6  # errors of up to 1.25 times their estimate have been seen
 _TWIN = 64  # vertices within this many rounding errors of each other are copies of one
 _THIN = 5e-3  # beside a relative height below this, the rank of the vertices is not clear
 
@@ -112,5 +113,5 @@ def weights_are_determined(
     no, one = solution.size < 0, jnp.ones_like(solution.size)
     audit = _Audit(indices, frame, one, priority, residual, jnp.zeros_like(weights), no, no)
     audit = lax.while_loop(lambda audit: ops.max(audit.waiting) > 0, look, audit)
-    steady = ops.max(jnp.abs(audit.variance)) <= WEIGHT_TOLERANCE[weights.dtype] ** 2
+    steady = _MARGIN**2 * ops.max(jnp.abs(audit.variance)) <= WEIGHT_TOLERANCE[weights.dtype] ** 2
     return steady & ~(audit.dependent & audit.thin)

@@ -21,7 +21,8 @@ from asx_jax.projection._ops import Ops
 from asx_jax.projection._point import Progress, Row, as_code, by_slot, measure
 from asx_jax.projection._wolfe import Limits, Solution, at_vertex, first_to_vanish, make_limits
 
-_FLAT = 2  # a height within this many rounding errors is none
+_FLAT = 8  # a vertex's height within this many rounding errors is none
+_REACHED = 2  # and so is the point's, within this many
 _FAR = 16  # a vertex this many times as far out as the others keeps all the digits of its weight
 
 
@@ -156,7 +157,8 @@ def _step(ops: Ops, vertices: jax.Array, point: jax.Array, limits: Limits, state
     pending = slot < size
     target = jnp.where(pending, ops.at(vertices, ops.at(indices, slot)), point)
     foot = perpendicular(ops, vertices, indices, state.frame, slot, target)
-    flat = ~(foot.height > _FLAT * foot.height_error) | (slot > limits.width)
+    flat = ~(foot.height > jnp.where(pending, _FLAT, _REACHED) * foot.height_error)
+    flat |= slot > limits.width
 
     # A vertex that adds no dimension takes weight from the others until one has none.
     goal = jnp.where(pending, weights + jnp.where(flat, 2 * toward(slot, foot), 0), foot.weights)
@@ -213,6 +215,6 @@ def _enter(
         jnp.where(improvable, limit, Status.OPTIMAL.value).astype(jnp.int32),
     )
     # While the distance does not fall, raising the hurdles ends any cycle that rounding starts.
-    nearer = foot.height < search.distance - _FLAT * foot.height_error
+    nearer = foot.height < search.distance - _REACHED * foot.height_error
     hurdles = ops.put(search.hurdles, best, hurdle * jnp.where(nearer, 1, 8))
     return _Search(solution, hurdles, jnp.minimum(foot.height, search.distance), enters)
