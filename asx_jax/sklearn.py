@@ -162,7 +162,7 @@ class SimplexClassifier(base.ClassifierMixin, base.BaseEstimator):
     def predict(self, X: ArrayLike) -> np.ndarray:
         """The labels (n,) of `X` (n, d)."""
         X = _as_rows(self, X)
-        return classify(self.classifier_, X).astype(self.classes_.dtype)
+        return np.asarray(classify(self.classifier_, X)).astype(self.classes_.dtype)
 
     def decision_function(self, X: ArrayLike) -> np.ndarray:
         """Minus the squared distances (n, C) from `X` (n, d) to each class, on the sphere.

@@ -186,8 +186,8 @@ def _make_jobs(
         raise ValueError(f"sample_weight is zero for every row of class {names[sizes.argmin()]!r}")
     rows = rows[np.argsort(classes[rows], kind="stable")]
     # A larger ensemble begins with a smaller one's members.
-    seed = np.arange(checks.as_count(ensemble_size, "ensemble_size") * len(names))
-    seed = seed.reshape(-1, len(names)).T
+    count = checks.as_count(ensemble_size, "ensemble_size") * len(names)
+    seed = np.arange(count).reshape(-1, len(names)).T
     size, end = sizes[seed % len(names)], np.cumsum(sizes)[seed % len(names), None]
     slots = np.minimum(end - size[..., None] + np.arange(_capacity(sizes)), end - 1)
     return _Jobs(*(column.astype(np.int32) for column in (rows[slots], size, seed)))

@@ -21,10 +21,10 @@ def encode_labels(labels: Labels, count: int, unit: str) -> tuple[tuple[Label, .
         raise ValueError(
             f"labels must have shape ({count},), one for each {unit}, not {values.shape}"
         )
-    may_be_masked = isinstance(labels, list | tuple | np.ma.MaskedArray)
-    for index, label in enumerate(labels if may_be_masked else ()):
-        if label is np.ma.masked:
-            raise ValueError(f"labels is masked for {unit} {index}")
+    if isinstance(labels, list | tuple | np.ma.MaskedArray):
+        for index, label in enumerate(labels):
+            if label is np.ma.masked:
+                raise ValueError(f"labels is masked for {unit} {index}")
     if values.dtype.kind in "OT":
         values = _of_one_kind(values, unit)
     if values.dtype.kind not in "biufU":

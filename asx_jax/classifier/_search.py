@@ -14,6 +14,8 @@ from asx_jax.projection import Schedule, by_schedule
 _FRANK_WOLFE_STEPS = 5
 _ROUNDING = 1e-4  # of a squared distance from inner products, in units of the largest of those
 
+_State = tuple[jax.Array, jax.Array, jax.Array]  # a table (C, n), where it is solved, and statuses
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +83,7 @@ def _best_first(index: SearchIndex, points: jax.Array) -> ClassDistances:
     def pending(table: jax.Array, solved: jax.Array) -> jax.Array:
         return ~solved & (table <= table.min(axis=0, keepdims=True))
 
-    def solve_block(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def solve_block(state: _State) -> _State:
         table, solved, status = state
         waiting = pending(table, solved)
         c = waiting.sum(axis=1, dtype=jnp.int32).argmax()

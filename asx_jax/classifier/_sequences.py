@@ -7,7 +7,6 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from asx_jax._runtime import ArrayLike, Weighted, bucket, call, checks, known, resize
 from asx_jax.classifier._classifier import Classifier, check_classifier
@@ -154,7 +153,7 @@ def _cut_all(sequences: Sequences, length: int) -> _Snippets:
     if isinstance(sequences, jax.Array):  # its values are not known, so cut it in one program
         rows, real = jax.vmap(lambda one: cut(as_frames(one, "a sequence"), length))(sequences)
         owner = np.arange(len(real), dtype=np.int32).repeat(real.shape[1])
-        return _Snippets(lax.collapse(rows, 0, 2), real.ravel(), owner)
+        return _Snippets(rows.reshape(-1, rows.shape[2]), real.ravel(), owner)
 
     parts = [cut(as_frames(one, f"sequences[{i}]"), length) for i, one in enumerate(sequences)]
     widths = [rows.shape[1] // length for rows, _ in parts]
@@ -164,10 +163,12 @@ def _cut_all(sequences: Sequences, length: int) -> _Snippets:
             f"but sequences[0] has frames of {widths[0]}"
         )
     kept = [known(real, slice(None)) for _, real in parts]
-    parts = [[known(x, x)[keep] for x in part] for part, keep in zip(parts, kept, strict=True)]
-    join = jnp.concatenate if any(isinstance(x, jax.Array) for x, _ in parts) else np.concatenate
-    owner = np.arange(len(parts), dtype=np.int32).repeat([len(real) for _, real in parts])
-    return _Snippets(*map(join, zip(*parts, strict=True)), owner)
+    cuts = [[known(x, x)[keep] for x in part] for part, keep in zip(parts, kept, strict=True)]
+    join: Any = (
+        jnp.concatenate if any(isinstance(x, jax.Array) for x, _ in cuts) else np.concatenate
+    )
+    owner = np.arange(len(cuts), dtype=np.int32).repeat([len(real) for _, real in cuts])
+    return _Snippets(join([rows for rows, _ in cuts]), join([real for _, real in cuts]), owner)
 
 
 def _means(

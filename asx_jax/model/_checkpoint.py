@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from asx_jax import _archive
-from asx_jax._runtime import to_device, to_host
+from asx_jax._runtime import to_host
 from asx_jax.dictionary import Run
 
 _VERSION = 2
@@ -63,8 +63,8 @@ def _stored(run: Run) -> dict[str, np.ndarray]:
 
 def _as_leaf(array: np.ndarray, like: jax.Array) -> jax.Array:
     if _is_key(like):
-        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
-    return to_device(array.view(like.dtype).reshape(like.shape))
+        return jax.random.wrap_key_data(jax.device_put(array), impl=jax.random.key_impl(like))
+    return jax.device_put(array.view(like.dtype).reshape(like.shape))
 
 
 def _is_key(leaf: jax.Array) -> bool:

@@ -26,7 +26,7 @@ from asx_jax.sphere import SphereMap, to_sphere
 _ROOM = (1024, 12)  # simplices and slots, beyond which pruning seldom keeps any
 
 
-def prepare_last_pass(points: np.ndarray, activated: SimplexComplex) -> tuple[int, ...]:
+def prepare_last_pass(points: jax.Array, activated: SimplexComplex) -> tuple[int, ...]:
     """Compile the last pass while pruning runs, for a shape that should hold what that keeps."""
     shape = tuple(map(min, bucketed(activated).mask.shape, _ROOM))
     complex = to_host(pad_complex(activated, *shape))
@@ -111,7 +111,7 @@ def make_model(
     mean, std = _log_normal(*means[: len(complex.mask), 1:5].T.reshape(2, 2, -1))
     ratio = np.divide(std[1], std[0], out=np.ones_like(std[0]), where=std[0] > 1e-3)
     fields = (basis_length, mean[1] - mean[0], ratio, np.ones_like(sphere.center), sphere.center)
-    correction = SpreadCorrection(*(field.astype(dtype) for field in fields))
+    correction = SpreadCorrection(*jax.tree.map(lambda field: field.astype(dtype), fields))
     return Model(sphere, complex, mean[0].astype(dtype), std[0].astype(dtype), None, correction)
 
 

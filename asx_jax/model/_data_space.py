@@ -1,6 +1,7 @@
 """The complex, mapped back from the sphere to the data's own space."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +53,8 @@ def padded_model(model: Model) -> tuple[Model, SpreadCorrection]:
     sizes = (len(complex.bases), *[len(model.complex.mask)] * 2, *[len(model.sphere.center)] * 2)
     if correction is None or tuple(map(len, jax.tree.leaves(correction))) != sizes:
         neutral = zip(sizes, (1, 0, 1, 1, 0), strict=True)
-        correction = SpreadCorrection(*(np.full(*each, complex.bases.dtype) for each in neutral))
+        fields: list[Any] = [np.full(*each, complex.bases.dtype) for each in neutral]
+        correction = SpreadCorrection(*fields)
     lengths = (
         model.log_length_mean,
         model.log_length_std,

@@ -52,7 +52,8 @@ def first_pass(
         if not len(rows):
             continue
         new, totals = weighted_moments(rows, weight), np.array([total, weight.sum()])
-        moments = new if moments is None else pooled_moments(*np.stack([moments, new], 1), totals)
+        means, stds = np.stack([moments or new, new], axis=1)
+        moments = new if moments is None else pooled_moments(means, stds, totals)
         total, distance = totals.sum(), abs(rows - new.mean.astype(rows.dtype)).max(axis=1)
         if distance[at := distance.argmax()] > farthest.distance:
             farthest = Outlier(distance[at], numbers[at], rows[at], weight[at])

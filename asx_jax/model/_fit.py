@@ -17,6 +17,7 @@ from asx_jax.model._misleading import warn_if_misleading
 from asx_jax.model._model import Model
 from asx_jax.model._pipeline import (
     Options,
+    Points,
     choose_simplices,
     make_options,
     prepare_to_choose,
@@ -154,7 +155,8 @@ def fit(
                 saved = Checkpoint(checkpoint, identity)
 
         totals = group.gather(np.array([seen.total_weight]))
-        moments = pooled_moments(*(group.gather(each[None]) for each in seen.moments), totals)
+        means, stds = (group.gather(each[None]) for each in seen.moments)
+        moments = pooled_moments(means, stds, totals)
         sphere_map = from_moments(sphere, standardize, moments, seen.rows.dtype)
         with group.failing_together():
             rows = _on_sphere(sphere_map, seen, totals.sum())
@@ -163,7 +165,7 @@ def fit(
         del seen
 
         size = (max_rows or sample_size(len(moments.mean))) // group.size
-        pooled = group.shared_sample(*rows, max(size, 1))
+        pooled = to_host(group.shared_sample(*rows, max(size, 1)))
         training = training._replace(num_bases=_count_distinct(pooled[0], training.num_bases))
         options = jax.tree.map(lambda x: x.astype(rows[0].dtype), options)
         key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(key))
@@ -197,7 +199,7 @@ def _on_sphere(sphere: SphereMap, seen: FirstPass, total_weight: float) -> Chunk
     return points, weight.astype(points.dtype)
 
 
-def _padded_choice(bases: np.ndarray, rows: Chunk, options: Options) -> SimplexComplex:
+def _padded_choice(bases: jax.Array, rows: Points, options: Options) -> SimplexComplex:
     """The chosen simplices, in the shape for which the last pass was compiled, if they fit it."""
     shapes = []
     prepare = lambda activated: shapes.append(prepare_last_pass(rows[0], activated))  # noqa: E731

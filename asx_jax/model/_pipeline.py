@@ -45,10 +45,12 @@ def make_options(
         needs = "prune=True and whole_hull=False" if whole_hull else "prune=True"
         raise ValueError(f"{given[0]} is an option of pruning, and those need {needs}")
     limit = pruning["max_simplices"]
+    penalties = check_penalties(pruning["simplex_penalty"], pruning["dimension_penalty"], dtype)
     return Options(
         checks.as_scalar(radius, "radius", dtype),
         checks.as_scalar(tolerance, "tolerance", dtype, allow_zero=True),
-        *check_penalties(pruning["simplex_penalty"], pruning["dimension_penalty"], dtype),
+        penalties[0],
+        penalties[1],
         None if limit is None else checks.as_count(limit, "max_simplices"),
         prune,
         bool(whole_hull),

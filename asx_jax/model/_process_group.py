@@ -32,7 +32,7 @@ class ProcessGroup:
     @contextlib.contextmanager
     def alone(self) -> Iterator[None]:
         """A context in which work stays on one device, and the host may talk to it."""
-        device = self._local[0] if self._local else jax.config.jax_default_device
+        device = self._local[0] if self._local else jax.config.values["jax_default_device"]
         with jax.set_mesh(None), jax.default_device(device), jax.transfer_guard("allow"):
             yield
 

@@ -89,7 +89,7 @@ def digest(*parts: bytes | np.ndarray) -> bytes:
     """A fingerprint of the contents of contiguous arrays."""
     hasher = hashlib.sha256()
     for part in parts:
-        hasher.update(memoryview(part))
+        hasher.update(part if isinstance(part, bytes) else part.data)
     return hasher.digest()
 
 

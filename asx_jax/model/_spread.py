@@ -62,4 +62,5 @@ def with_column_gains(model: Model, moments: Moments[np.ndarray]) -> Model:
     gain = np.divide(wanted, drawn.std, out=np.ones_like(wanted), where=drawn.std > 0)
     columns = {"column_gain": np.minimum(gain, _LARGEST_GAIN), "column_mean": moments.mean}
     fields = {name: array.astype(dtype) for name, array in columns.items()}
-    return dataclasses.replace(model, correction=dataclasses.replace(model.correction, **fields))
+    correction = dataclasses.replace(model.correction or correction, **fields)
+    return dataclasses.replace(model, correction=correction)

@@ -24,7 +24,7 @@ def train_in_rounds(
     key: jax.Array,
     settings: Settings,
     options: Options,
-) -> tuple[np.ndarray, FitInfo]:
+) -> tuple[jax.Array, FitInfo]:
     """`learn_bases` on the `points` of every process."""
     scalars = (options.radius, options.tolerance)
     rows = group.place(points, settings.batch_size)

@@ -29,9 +29,11 @@ def weighted_moments(rows: Array, weight: Array) -> Moments[Array]:
 def pooled_moments(means: Array, stds: Array, weight: Array) -> Moments[Array]:
     """The moments of m sets of rows together, from their own (m, d) and their weights (m,)."""
     mean, between = weighted_moments(means, weight)
-    parts = (between, *weighted_moments(stds, weight))
-    unit = or_one(parts[0] + parts[1])
-    return Moments(mean, unit * _root(sum((part / unit) ** 2 for part in parts)))
+    within, uneven = weighted_moments(stds, weight)
+    unit = or_one(between + within)
+    return Moments(
+        mean, unit * _root((between / unit) ** 2 + (within / unit) ** 2 + (uneven / unit) ** 2)
+    )
 
 
 def root_sum_square(values: Array) -> Array:
