@@ -12,8 +12,7 @@ from asx_jax import topology
 from asx_jax._archive import replacing
 from asx_jax._runtime import checks
 from asx_jax.complex import SimplexComplex
-from asx_jax.model import Model
-from asx_jax.model._data_space import in_data_space
+from asx_jax.model import Model, in_data_space
 
 _CELL_TYPES = ("vertex", "line", "triangle", "tetra")
 _HIGHEST_DIMENSION = {".vtu": 3, ".vtk": 3, ".obj": 2, ".off": 2, ".ply": 2, ".stl": 2}
