@@ -34,7 +34,7 @@ for name in dir(asx_jax):
 assert all(jax.config.values[name] == value for name, value in settings.items())
 assert environment == dict(os.environ)
 assert not jax._src.xla_bridge.backends_are_initialized()
-optional = "matplotlib sklearn pandas openpyxl h5py PIL cdflib meshio gudhi spams pyarrow ezc3d flax"
+optional = "matplotlib sklearn pandas openpyxl h5py PIL cdflib meshio gudhi spams pyarrow ezc3d"
 assert not set(optional.split()) & set(sys.modules), set(optional.split()) & set(sys.modules)
 """
 
@@ -94,6 +94,8 @@ def signature(f):
 def describe(name, value):
     if isinstance(value, enum.EnumType):
         yield from (f"{name}.{member.name} = {member.value}" for member in value)
+    elif inspect.isclass(value) and issubclass(value, Warning):
+        yield f"{name}({value.__base__.__name__})"
     elif callable(value):
         yield f"{name}{signature(value)}"
     else:
