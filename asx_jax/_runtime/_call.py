@@ -122,7 +122,7 @@ def compile_ahead(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> N
     Arrays may be given as `jax.ShapeDtypeStruct`. It changes no result, only the wait for it.
     """
     at, marked = _find_marked(arguments)
-    if _host.is_transformed() or jax.config.jax_disable_jit or _threads.num_threads() == 1:
+    if _host.is_transformed() or _threads.num_threads() == 1:
         return
     static = _settled(static, _is_cpu(None))
     if marked is not None:
@@ -181,7 +181,7 @@ def _settled(static: dict[str, Any], on_cpu: bool) -> dict[str, Any]:
 
 
 def _is_cpu(device: jax.Device | None) -> bool:
-    place = device or jax.config.jax_default_device or jax.default_backend()
+    place = device or jax.default_device.value or jax.default_backend()
     return getattr(place, "platform", place) == "cpu"
 
 

@@ -21,7 +21,7 @@ def num_threads() -> int:
 
 def start_thread(work: Callable[[], object]) -> threading.Thread | None:
     """Start `work` under this thread's x64 setting; or not, if Python is shutting down."""
-    thread = threading.Thread(target=jax.enable_x64(jax.config.jax_enable_x64)(work))
+    thread = threading.Thread(target=jax.enable_x64(jax.enable_x64.value)(work))
     with contextlib.suppress(RuntimeError):
         thread.start()
         return thread
@@ -30,7 +30,8 @@ def start_thread(work: Callable[[], object]) -> threading.Thread | None:
 
 def run_in_threads(task: Callable[[Item], object], items: Iterable[Item]) -> None:
     """Call `task` on each item, on this thread and as many more as there are cores."""
-    waiting, errors = collections.deque(items), []
+    waiting = collections.deque(items)
+    errors: list[BaseException] = []
 
     def work() -> None:
         try:

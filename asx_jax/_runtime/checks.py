@@ -209,7 +209,7 @@ def as_key(key: Any) -> jax.Array:
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key  # type: ignore[return-value]
         if key.dtype == np.uint32 and key.ndim == 1:
-            return jax.random.wrap_key_data(to_device(key))
+            return jax.random.wrap_key_data(to_device(key))  # type: ignore[arg-type]
     raise ValueError(f"key must be one key such as jax.random.key(0), not {type(key).__name__}")
 
 

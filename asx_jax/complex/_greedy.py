@@ -21,6 +21,9 @@ from asx_jax.projection import Hull, Ops, Schedule, Sequential, estimate_simplex
 _GROUP = 64  # the points that are searched at once for one that needs work
 
 
+_Top = tuple[jax.Array, jax.Array, jax.Array]  # the gains, the highest, and the one before
+
+
 class Selection(NamedTuple):
     """The simplices in the order chosen.
 
@@ -129,7 +132,7 @@ def _refresh(ops: Ops, shared: tuple[jax.Array, ...], gain: jax.Array) -> tuple[
     def highest(gain: jax.Array) -> jax.Array:
         return ops.argmax(gain - ops.at(gain, ops.argmax(gain)))  # once is only approximate
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: _Top) -> _Top:
         gain, t, _ = state
 
         def add(block: jax.Array, total: jax.Array) -> jax.Array:

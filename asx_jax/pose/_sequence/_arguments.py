@@ -7,7 +7,7 @@ import numpy as np
 
 from asx_jax._runtime import ArrayLike, checks
 from asx_jax.pose._sequence._body import Anatomy
-from asx_jax.pose._sequence._pinhole import PinholeCamera, as_cameras
+from asx_jax.pose._sequence._pinhole import Cameras, PinholeCamera, as_cameras
 from asx_jax.pose._sequence._windows import on_host
 
 
@@ -49,7 +49,7 @@ def _refuse(faults: np.ndarray, what: str) -> None:
 
 def cameras_for(
     camera: PinholeCamera | None, image_size: ArrayLike | None, count: int, dtype: np.dtype
-) -> PinholeCamera:
+) -> Cameras:
     """`count` stacked cameras: those given, or one guessed from the size of its image."""
     if camera is None:
         if count > 1:
@@ -73,8 +73,8 @@ def cameras_for(
     return cameras
 
 
-def _check_cameras(cameras: PinholeCamera) -> None:
-    for name, array in vars(cameras).items():
+def _check_cameras(cameras: Cameras) -> None:
+    for name, array in cameras._asdict().items():
         if not np.isfinite(array).all():
             raise ValueError(f"camera.{name} has NaN or infinity")
     intrinsics, rotation = cameras.intrinsics, cameras.rotation

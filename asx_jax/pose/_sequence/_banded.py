@@ -82,7 +82,7 @@ def factorize(block_row: Callable[[Frame], BlockRow], frames: Frame, damping: ja
     nothing = jnp.zeros((n, n), dtype), jnp.zeros((n, g), dtype)
     start = nothing, nothing, nothing[0], jnp.zeros((g, g), dtype)
     (*_, corner), blocks = lax.scan(eliminate, start, frames)
-    return Factor(*blocks, inverse_factor(corner))
+    return Factor(*blocks, inverse_factor(corner))  # type: ignore[call-arg]
 
 
 def inverse_factor(matrix: jax.Array) -> jax.Array:

@@ -154,10 +154,10 @@ def lift_sequence(
         height=as_height(height, anatomy, num_cameras, dtype),
         noise=as_optional(noise, "noise", dtype),
         smoothing=checks.as_scalar(smoothing, "smoothing", dtype, allow_zero=True),
-        rigid=np.bool_(rigid),
-        robust=np.bool_(robust),
+        rigid=np.bool_(rigid),  # type: ignore[arg-type]
+        robust=np.bool_(robust),  # type: ignore[arg-type]
         tolerance=checks.as_scalar(tolerance, "tolerance", dtype, allow_zero=True),
-        max_steps=np.int32(
+        max_steps=np.int32(  # type: ignore[arg-type]
             checks.as_count(usual_steps if max_steps is None else max_steps, "max_steps")
         ),
     )
@@ -169,8 +169,8 @@ def lift_sequence(
 
     report = progress or (lambda done, total: None)
     report(0, count)
-    unknown = Subject(
-        np.eye(3, dtype=dtype), np.zeros((), dtype), np.ones(len(anatomy.bones), dtype)
+    unknown = Subject._make(
+        [np.eye(3, dtype=dtype), np.zeros((), dtype), np.ones(len(anatomy.bones), dtype)]
     )
     if count <= _windows.SIZES[-1]:
         lifted = _only(lift(unknown, _windows.whole(points, weight)))

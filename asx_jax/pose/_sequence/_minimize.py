@@ -106,7 +106,8 @@ def _descend(problem: Problem, start: Unknowns) -> Minimum:
     search = _Search(
         x, start.frames[:, 0], history[0], history[0], zero, history, history, jnp.int32(0)
     )
-    factor = _banded.zeros(*start.frames.shape, len(start.shared), x.dtype)
+    count, width = start.frames.shape
+    factor = _banded.zeros(count, width, len(start.shared), x.dtype)
     state = jnp.int32(-1), search, factor, zero + 8 * jnp.finfo(x.dtype).eps
     state = lax.while_loop(goes_on, one_round, state)
     return Minimum(unravel(state[1].x), state[2], converged(state), state[1].num_steps)

@@ -9,7 +9,7 @@ from jax import lax
 
 from asx_jax._linalg import divide, einsum
 from asx_jax.pose._sequence._body import Anatomy, Body
-from asx_jax.pose._sequence._pinhole import PinholeCamera, undistort
+from asx_jax.pose._sequence._pinhole import Cameras, undistort
 from asx_jax.pose._sequence._swaps import find_swaps
 
 _FORESHORTENING = 0.85  # the typical share of a distance that an image shows
@@ -65,7 +65,7 @@ class Observations(NamedTuple):
 def observe(
     body: Body,
     anatomy: Anatomy,
-    cameras: PinholeCamera,
+    cameras: Cameras,
     clip: Clip,
     noise: jax.Array,
     frame_rate: jax.Array,
@@ -74,9 +74,7 @@ def observe(
     """Undo each camera's lens and its detector's swaps. A `noise` of 0 is estimated."""
     mirror = np.array(anatomy.mirror, np.int32)
 
-    def one(
-        camera: PinholeCamera, pixels: jax.Array, confidence: jax.Array
-    ) -> tuple[jax.Array, ...]:
+    def one(camera: Cameras, pixels: jax.Array, confidence: jax.Array) -> tuple[jax.Array, ...]:
         points, exists = undistort(camera, pixels.reshape(-1, 2))
         points = points.reshape(pixels.shape)
         confidence = jnp.where(exists.reshape(confidence.shape), confidence, 0)
@@ -125,7 +123,7 @@ def _jitter(points: jax.Array, confidence: jax.Array, follows: jax.Array) -> jax
     gain = sum(tap**2 * jnp.roll(inverse, lag, 0) for lag, tap in enumerate(taps))
     unbroken = (confidence > 0) & (jnp.roll(confidence, 1, 0) > 0) & follows[:, None]
     usable = unbroken & jnp.roll(unbroken, 1, 0) & jnp.roll(unbroken, 2, 0)
-    squared = jnp.where(usable, divide(jnp.sum(third**2, axis=2), 2 * gain), 0)
+    squared = jnp.where(usable, divide(jnp.sum(third**2, axis=2), jnp.asarray(2 * gain)), 0)
 
     def refine(variance: jax.Array, _: None) -> tuple[jax.Array, None]:
         bounded = 2.48 * squared * variance / (variance + squared)  # unbiased for a Gaussian
@@ -135,7 +133,7 @@ def _jitter(points: jax.Array, confidence: jax.Array, follows: jax.Array) -> jax
     return lax.rsqrt(1 / variance + 1 / _MOST_JITTER**2)
 
 
-def camera_centres(cameras: PinholeCamera) -> jax.Array:
+def camera_centres(cameras: Cameras) -> jax.Array:
     """Shape (V, 3): where the cameras stand in the world."""
     return -einsum("vab,va->vb", cameras.rotation, cameras.translation)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +68,16 @@ class PinholeCamera:
         return _project(cameras, points, stacked=bool(leading))
 
 
-def as_cameras(camera: PinholeCamera, dtype: np.dtype) -> tuple[PinholeCamera, tuple[int, ...]]:
+class Cameras(NamedTuple):
+    """The fields of a `PinholeCamera`, checked and complete."""
+
+    intrinsics: jax.Array
+    rotation: jax.Array
+    translation: jax.Array
+    distortion: jax.Array
+
+
+def as_cameras(camera: PinholeCamera, dtype: np.dtype) -> tuple[Cameras, tuple[int, ...]]:
     """The camera with a leading axis V on every field, and the leading shape that it came with."""
     checks.check_type(camera, "camera", PinholeCamera, "PinholeCamera(intrinsics)")
     defaults = {
@@ -98,12 +108,12 @@ def as_cameras(camera: PinholeCamera, dtype: np.dtype) -> tuple[PinholeCamera, t
             f"camera's arrays are for different numbers of cameras: {counts}"
         ) from None
     count = math.prod(shape)
-    return PinholeCamera(*(x.repeat(count // len(x), axis=0) for x in arrays.values())), shape
+    return Cameras(*(x.repeat(count // len(x), axis=0) for x in arrays.values())), shape
 
 
 @jax.jit(static_argnames="stacked")
-def _project(cameras: PinholeCamera, points: jax.Array, stacked: bool) -> jax.Array:
-    def one(camera: PinholeCamera) -> jax.Array:
+def _project(cameras: Cameras, points: jax.Array, stacked: bool) -> jax.Array:
+    def one(camera: Cameras) -> jax.Array:
         local = dot(points.reshape(-1, 3), camera.rotation.T) + camera.translation[None]
         x, y = _distort(camera.distortion, local[:, 0] / local[:, 2], local[:, 1] / local[:, 2])
         (fx, skew, cx), (_, fy, cy), _ = camera.intrinsics
@@ -124,7 +134,7 @@ def _distort(distortion: jax.Array, x: jax.Array, y: jax.Array) -> tuple[jax.Arr
     )
 
 
-def undistort(camera: PinholeCamera, pixels: jax.Array) -> tuple[jax.Array, jax.Array]:
+def undistort(camera: Cameras, pixels: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The points (n, 2) of the plane z = 1 that one camera shows at pixels (n, 2), and which exist.
 
     Far outside the image a lens's polynomial folds back, and a pixel may have no such point.

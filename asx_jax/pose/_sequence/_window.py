@@ -23,7 +23,7 @@ from asx_jax.pose._sequence._objective import (
     robust_confidence,
 )
 from asx_jax.pose._sequence._observations import Clip, camera_centres, observe, triangulated_radius
-from asx_jax.pose._sequence._pinhole import PinholeCamera
+from asx_jax.pose._sequence._pinhole import Cameras
 from asx_jax.pose._sequence._start import find_start, is_located, wrapped
 from asx_jax.projection import Status
 
@@ -56,7 +56,7 @@ class Lifted(NamedTuple):
 
 def lift_windows(
     prior: Prior,
-    cameras: PinholeCamera,
+    cameras: Cameras,
     options: Options,
     given: Subject,
     clips: Clip,
@@ -74,7 +74,7 @@ def _lift(
     body: Body,
     anatomy: Anatomy,
     given: Subject,
-    cameras: PinholeCamera,
+    cameras: Cameras,
     options: Options,
     clip: Clip,
     valid: jax.Array,
@@ -99,8 +99,8 @@ def _lift(
 
 
 def _usable(
-    cameras: PinholeCamera, options: Options, clip: Clip
-) -> tuple[PinholeCamera, Options, Clip, jax.Array]:
+    cameras: Cameras, options: Options, clip: Clip
+) -> tuple[Cameras, Options, Clip, jax.Array]:
     """The arguments, or harmless ones in their place, and whether they were valid."""
     numbers = jnp.stack([options.frame_rate, options.height, options.noise, options.smoothing])
     finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((cameras, numbers))]
@@ -112,7 +112,7 @@ def _usable(
         return jnp.where(valid, array, harmless)
 
     identity = jnp.eye(3, dtype=numbers.dtype)[None]
-    cameras = jax.tree.map(instead, cameras, PinholeCamera(identity, identity, 0, 0))
+    cameras = jax.tree.map(instead, cameras, Cameras(identity, identity, 0, 0))  # type: ignore[arg-type]
     options = Options(*instead(numbers, 1), *options[len(numbers) :])
     seen = valid & ~jnp.isnan(clip.points).any(axis=3) & (clip.confidence > 0)
     points, confidence = (

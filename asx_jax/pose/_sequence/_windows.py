@@ -30,8 +30,8 @@ def whole(points: jax.Array, confidence: jax.Array) -> Clip:
     """A clip of up to `SIZES[-1]` frames, as a stack of one padded window."""
     size = next(size for size in SIZES if size >= len(points))
     frame = np.arange(size)[None]
-    padded = (_runtime.resize(array, (size,))[None] for array in (points, confidence))
-    return Clip(*padded, frame < len(points), (frame > 0) & (frame < len(points)))
+    padded = [_runtime.resize(array, (size,))[None] for array in (points, confidence)]
+    return Clip._make([*padded, frame < len(points), (frame > 0) & (frame < len(points))])
 
 
 def excerpts(points: jax.Array, confidence: jax.Array) -> Clip:
@@ -45,9 +45,8 @@ def excerpts(points: jax.Array, confidence: jax.Array) -> Clip:
     frames = (starts[:, None] + np.arange(_EXCERPT)[None]).reshape(1, -1)
     xp = frames.__array_namespace__()
     follows = np.arange(_WINDOW)[None] % _EXCERPT > 0
-    return Clip(
-        *(xp.asarray(x)[frames] for x in (points, confidence)), np.ones_like(follows), follows
-    )
+    chosen = [xp.asarray(x)[frames] for x in (points, confidence)]
+    return Clip._make([*chosen, np.ones_like(follows), follows])
 
 
 def window_starts(num_frames: int) -> np.ndarray:
