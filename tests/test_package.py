@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import enum
 import inspect
+import itertools
 import re
 import subprocess
 import sys
@@ -119,8 +120,14 @@ def test_the_public_signatures_are_the_pinned_ones():
 
 
 def test_every_public_name_is_documented():
+    constants = {
+        ast.unparse(getattr(first, "target", None) or first.targets[0])
+        for text in SOURCES.values()
+        for first, second in itertools.pairwise(ast.parse(text).body)
+        if isinstance(first, ast.Assign | ast.AnnAssign) and isinstance(second, ast.Expr)
+    }
     for name, value in public_objects():
-        assert inspect.getdoc(value), name
+        assert inspect.getdoc(value) or name.rpartition(".")[2] in constants, name
 
 
 if __name__ == "__main__":
