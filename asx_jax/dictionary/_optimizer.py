@@ -24,6 +24,8 @@ def apply_optimizer(
     optimizer: Optimizer, bases: jax.Array, state: optax.OptState, **extra: object
 ) -> tuple[jax.Array, optax.OptState]:
     """The next bases and state. `extra` has the `value`, `grad` and `value_fn` of a line search."""
+    if isinstance(state, optax.LookaheadState):
+        raise ValueError("optimizer cannot be optax.lookahead, which needs two copies of the bases")
     gradient = extra["grad"]
     # The type does not tell: `MultiSteps` takes keywords, and is no `ExtraArgs` transformation.
     taken = inspect.signature(optimizer.update).parameters

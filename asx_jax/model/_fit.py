@@ -63,7 +63,7 @@ def fit(
     It reads the data twice, in chunks. The first pass fits the sphere map and keeps a sample, on
     which `fit_bases`, `activate` and `prune` run. The second gives every row to its nearest
     simplex, and fits the coefficients that `sample` uses. The data set the model's shape, so this
-    is the one call that cannot run under `jit`.
+    cannot run under `jit`.
 
     The work is spread over the devices that hold `data`, or those of the mesh set by
     `jax.set_mesh`. Where they span several processes, all must call `fit`, each with a global

@@ -157,3 +157,9 @@ def test_a_blocked_sweep_descends_to_the_constrained_minimum(num_blocks):
     moved = bases - gradient
     projected = moved / np.maximum(np.linalg.norm(moved, axis=1, keepdims=True), 1)
     np.testing.assert_allclose(projected, bases, atol=1e-4)
+
+
+def test_lookahead_is_refused_with_the_reason():
+    optimizer = optax.lookahead(optax.sgd(0.1), 5, 0.5)
+    with pytest.raises(ValueError, match="two copies of the bases"):
+        asx.fit_bases(jax.random.key(0), np.eye(3), 2, optimizer=optimizer)
