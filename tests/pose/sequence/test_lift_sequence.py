@@ -233,7 +233,9 @@ def test_derivatives_match_finite_differences_for_a_skeleton_of_its_own(motion, 
     joints, rng = [0, 2, 5, 8, 12, 15], np.random.default_rng(0)
     skeleton = pose.Skeleton(("a", "left_b", "right_b", "c", "d", "e"), (None, 0, 0, 0, 3, 3))
     training = np.asarray(pose.face_forward(motion))[:, joints]
-    prior = pose.fit_prior(jax.random.key(0), training, 6, skeleton=skeleton, max_steps=32)
+    prior = pose.fit_prior(
+        jax.random.key(0), training, 6, skeleton=skeleton, max_steps=32, tolerance=0
+    )
     points = changed(views[:, :10, joints], (0, 4, 2), np.nan)
     given = (prior.bases, prior.mean, prior.factor), points, rng.uniform(0.5, 1, (2, 10, 6)), rig
     given, probe = jax.tree.map(np.float64, given), rng.normal(size=(10, 6, 3))
@@ -247,8 +249,10 @@ def test_derivatives_match_finite_differences_for_a_skeleton_of_its_own(motion, 
         return (found.pose * probe).sum() + found.objective
 
     (leaves, tree), gradients = jax.tree.flatten(given), jax.tree.leaves(loss(given)[1])
+    pairs = []
     for index, (leaf, gradient) in enumerate(zip(leaves, gradients, strict=True)):
         step = 1e-6 * np.nanmax(np.abs(leaf)) * rng.normal(size=leaf.shape)
         ends = [[*leaves[:index], leaf + s, *leaves[index + 1 :]] for s in (step, -step)]
         high, low = (loss(tree.unflatten(end))[0] for end in ends)
-        assert np.sum(gradient * step) == pytest.approx((high - low) / 2, rel=1e-3), index
+        pairs.append((float(np.sum(gradient * step)), float(high - low) / 2))
+    np.testing.assert_allclose(*np.transpose(pairs), rtol=1e-3)
