@@ -29,6 +29,7 @@ _LEAP = 0.3  # in radii: a detection this far from both its neighbours in time c
 _UPRIGHT = 2.0  # the evidence that it takes to believe that a camera lies on its side
 _TURN_COST, _BRISK_TURN = 3.0, 8.0  # for each radian; radians a second at which that doubles
 _EVIDENCE_RATE = 4.0  # independent frames a second
+_FAR = 15.0  # in radii
 _FEWEST_JOINTS = 3
 
 
@@ -110,7 +111,10 @@ def _condition(body: Body, rays: _Rays, rotation: jax.Array) -> tuple[jax.Array,
     blocks = jnp.sum(normals[..., :, None] * normals[..., None, :], axis=(0, 2))
     data = blocks[:, :, None, :] * np.eye(count, dtype=dtype)[:, None, :, None]
     centroid = np.tile(np.eye(3, dtype=dtype), (count, count)) / (count * _REACH * rays.depth) ** 2
-    whitener = inverse_factor(body.precision + centroid + data.reshape(3 * count, -1))
+    # From afar the rays say so little of depth that the precision's rounding could outweigh them.
+    ridge = 64 * np.finfo(dtype).eps * jnp.clip(rays.depth / _FAR - 1, 0, 1)
+    precision = body.precision + ridge * jnp.diag(jnp.diag(body.precision))
+    whitener = inverse_factor(precision + centroid + data.reshape(3 * count, -1))
     white = dot(whitener, right)
     pose = dot(body.mean + dot(white, whitener).reshape(count, 3), rotation.T)
 

@@ -74,6 +74,12 @@ def test_a_camera_on_its_side(body, truth):
     assert placed_error(found.pose, rolled).mean() < 45
 
 
+def test_a_distant_camera_with_a_long_lens(body, truth):
+    camera = pose.PinholeCamera(np.float32([[20_000, 0, 640], [0, 20_000, 360], [0, 0, 1]]))
+    found = lift_sequence(body, camera.project(truth + np.float32([0, 0, 90_000])), camera)
+    assert placed_error(found.pose, truth).mean() < 60
+
+
 def test_smoothness_is_in_seconds(body, clip, lens, truth):
     def jitter(**options):
         found = lift_sequence(body, clip, lens, noise=1.5, **options).pose
@@ -251,7 +257,9 @@ def test_derivatives_match_finite_differences_for_a_skeleton_of_its_own(motion, 
     (leaves, tree), gradients = jax.tree.flatten(given), jax.tree.leaves(loss(given)[1])
     pairs = []
     for index, (leaf, gradient) in enumerate(zip(leaves, gradients, strict=True)):
-        step = 1e-6 * np.nanmax(np.abs(leaf)) * rng.normal(size=leaf.shape)
+        # Confidences move the pose so little that a small step would be lost in rounding.
+        size = 1e-3 if leaf is given[2] else 1e-5
+        step = size * np.nanmax(np.abs(leaf)) * rng.normal(size=leaf.shape)
         ends = [[*leaves[:index], leaf + s, *leaves[index + 1 :]] for s in (step, -step)]
         high, low = (loss(tree.unflatten(end))[0] for end in ends)
         pairs.append((float(np.sum(gradient * step)), float(high - low) / 2))
