@@ -13,6 +13,8 @@ from jax import lax
 
 from asx_jax.projection._ops import Index, Ops
 
+_MOST_TURNS, _SETTLED = 5, 0.01
+
 
 class Foot(NamedTuple):
     """The perpendicular from a target to the affine hull of some slots."""
@@ -77,23 +79,30 @@ def perpendicular(
     count: jax.Array,
     target: jax.Array,
 ) -> Foot:
-    """From `target` to the first `count` slots. The second turn is iterative refinement."""
+    """From `target` to the first `count` slots. The later turns are iterative refinement."""
     width, info = len(target), jnp.finfo(target.dtype)
     slots = lax.iota(jnp.int32, len(indices))
 
-    def refine(turn: jax.Array, last: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        weights = -last[0][width:]
+    def refine(last: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        weights, turn = -last[0][width:], last[3]
         # The vertex with most weight is the origin, and takes up what the weights' sum is off by.
         main = ops.argmax(jnp.abs(weights))
         weights = jnp.where(slots == main, weights + (1 - ops.sum(weights)), weights)
         origin = ops.at(vertices, ops.at(indices, main))
         back, size = find_residual(ops, vertices, origin, indices, weights, count)
         row = jnp.concatenate([target - origin + back, -weights])
-        return orthogonalise(ops, frame, count, row, width, 1 + 2 * turn), size, origin
+        row = orthogonalise(ops, frame, count, row, width, 1 + 2 * jnp.minimum(turn, 1))
+        return row, size, origin, turn + 1, ops.max(jnp.abs(row[width:] + weights))
+
+    def unsettled(last: tuple[jax.Array, ...]) -> jax.Array:
+        """Twins in the support can leave the weights far out after two turns."""
+        turn, change = last[3:]
+        return (turn < 2) | ((turn < _MOST_TURNS) & (change > _SETTLED))
 
     at_anchor = frame[0] - (lax.iota(jnp.int32, frame.shape[1]) == width).astype(target.dtype)
     unknown = at_anchor[:width]
-    row, size, origin = lax.fori_loop(0, 2, refine, (at_anchor, unknown, unknown))
+    start = at_anchor, unknown, unknown, jnp.zeros_like(count), unknown[0]
+    row, size, origin, *_ = lax.while_loop(unsettled, refine, start)
     height = length(ops, row[:width])
     normal = row[:width] / jnp.where(height > 0, height, 1)
     error = info.eps * (size + jnp.abs(target - origin)) + info.tiny

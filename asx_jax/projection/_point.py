@@ -105,7 +105,8 @@ def estimate_simplex(
     """
     k = len(target)
     sq_lengths = ops.sum(jnp.where(jnp.eye(k, dtype=bool), gram, 0))
-    problem = _wolfe.make_problem(Gram(gram), target, sq_lengths, jnp.where(mask, 0.0, BARRED))
+    barriers = jnp.where(mask, jnp.zeros_like(target), BARRED)
+    problem = _wolfe.make_problem(Gram(gram), target, sq_lengths, barriers)
     limits = _wolfe.make_limits(k, width)
     start = _wolfe.nearest_vertex(ops, problem, limits, k)
     solution, evidence = _wolfe.solve(ops, problem, limits, start, needed)

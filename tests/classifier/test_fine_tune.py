@@ -9,6 +9,7 @@ from asx_jax.classifier._fine_tune import _cross_entropy, _mean_margin
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_it_lowers_the_error_where_classes_overlap(arcs):
     data, classes = arcs(0, (100, 100, 100), noise=0.3)
     before = asx.fit_classifier(KEY, data, classes, 4)

@@ -18,6 +18,7 @@ def rings(seed, size=60):
     return np.column_stack([length * np.cos(angle), 1000 * length * np.sin(angle)]), labels
 
 
+@pytest.mark.slow
 def test_it_finds_the_scaling_and_the_map_that_the_data_need(recwarn):
     settings, scores = asx.tune_classifier(KEY, *rings(0), **ONE_PROGRAM, radius=[1.0, 1.2])
     assert (settings["standardize"], settings["sphere"]) == (True, "stereographic")

@@ -114,6 +114,7 @@ def test_under_jit_and_vmap_bad_rows_are_left_out():
     assert not gradient[1, :5].any()
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(x64):
     fit = jax.jit(lambda weights, share: dirichlet.fit(weights, sample_weight=share))
     check_grads(fit, (draws([3, 4, 5], 8), np.linspace(1, 2, 8)), order=1, eps=1e-6)

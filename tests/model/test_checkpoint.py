@@ -56,6 +56,7 @@ NOISY_IN_BFLOAT16 = optax.chain(
     ],
     ids=["default", "a key and bfloat16 in the state"],
 )
+@pytest.mark.slow
 def test_a_run_interrupted_after_every_round_loses_nothing(loop, options, tmp_path, monkeypatch):
     save, path, steps, model = _checkpoint.Checkpoint.save, tmp_path / "run.ckpt", [], None
 

@@ -77,6 +77,7 @@ def everything(poses):
     return sum(measure(poses).sum() for measure in measures) + aligned.sum() + image.sum()
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_for_collapsed_and_straight_poses(poses, check_export):
     line = np.outer(np.arange(17), [0, 1, 0])
     awkward = np.float32([np.zeros((17, 3)), line, poses[0]])

@@ -53,6 +53,7 @@ def test_the_simplex_rule_against_brute_force(prior, mixed):
     np.testing.assert_allclose(weighted, fit.objective, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_posterior_beats_the_simplex_rule(prior, poses, points, camera):
     fits = [pose.lift(prior, points, camera, method=method) for method in METHODS]
     posterior, simplex = (truth.mean_error(fit.pose, poses) for fit in fits)

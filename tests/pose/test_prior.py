@@ -72,6 +72,7 @@ def test_bad_arguments_are_named(poses, call, message):
         call(poses)
 
 
+@pytest.mark.slow
 def test_poses_in_world_coordinates_get_a_warning(training):
     rng = np.random.default_rng(0)
     with pytest.warns(UserWarning, match="move about, as in world.*face_forward"):
