@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from asx_jax._linalg import divide, dot, norm
-from asx_jax._runtime import Rows, call, checks
+from asx_jax._runtime import Rows, bucket, call, checks, resize
 from asx_jax.dirichlet import check_concentration, draw_weights
 from asx_jax.model._data_space import log_factor, padded_model, push_out
 from asx_jax.model._encode import dense_weights
@@ -64,7 +64,10 @@ def _sample_rows(
         simplex_key, weights_key, length_key = jax.random.split(jax.random.fold_in(key, row), 3)
         level = cumulative[-1] * (1 - jax.random.uniform(simplex_key, dtype=cumulative.dtype))
         t = jnp.searchsorted(cumulative, level)
-        weights = draw_weights(weights_key, complex.concentration[t], complex.mask[t])
+        # Some generators' draws depend on their shape, so that must not depend on the padding.
+        k = complex.mask.shape[1]
+        slots = (resize(leaf[t], (bucket(k, 8),)) for leaf in (complex.concentration, complex.mask))
+        weights = draw_weights(weights_key, *slots)[:k]
         return t, weights.astype(dtype), jax.random.normal(length_key, dtype=dtype)
 
     return place_draws(model, correction, jax.vmap(draw)(rows))
