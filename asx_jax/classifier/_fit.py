@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax._linalg import divide
+from asx_jax._linalg import relative
 from asx_jax._runtime import (
     ArrayLike,
     Rows,
@@ -38,7 +38,7 @@ from asx_jax.dictionary import (
 )
 from asx_jax.model import Options, Points, choose_simplices, examine, make_options, warn_unconverged
 from asx_jax.projection import Schedule, by_schedule
-from asx_jax.sphere import KINDS, LARGEST_DIVISOR, Kind, as_rounded, fit_sphere, to_sphere
+from asx_jax.sphere import KINDS, Kind, as_rounded, fit_sphere, to_sphere
 
 _FEWEST_ROWS, _FEWEST_CLASS_ROWS = 1024, 128
 _BLOCK_FLOATS = 2**26  # the working memory of the classes that train in lockstep
@@ -236,7 +236,7 @@ def _rows_of(job: _Jobs, rows: Points) -> Points:
     points, weight = rows
     own = jnp.where(jnp.arange(len(job.rows), dtype=jnp.int32) < job.size, weight[job.rows], 0)
     largest = jnp.where(jnp.isfinite(own), own, 0).max()
-    return points[job.rows], divide(own, largest.clip(max=LARGEST_DIVISOR))
+    return points[job.rows], relative(own, largest)
 
 
 def _for_each_job(

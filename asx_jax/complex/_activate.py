@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax._linalg import divide
+from asx_jax._linalg import divide, relative
 from asx_jax._runtime import ArrayLike, Weighted, bucket, call, checks, trim
 from asx_jax.complex._complex import SimplexComplex, trimmed
 from asx_jax.projection import Code, Status, project
@@ -66,7 +66,7 @@ def collect_faces(
     good = (code.status != Status.INVALID.value) & jnp.isfinite(weight) & (weight > 0)
     faces = jnp.sort(jnp.where((code.weights > 0) & good[:, None], code.indices, spare), axis=1)
     weight = jnp.where(good, weight, 0)
-    weight = jnp.ldexp(weight, -jnp.frexp(lax.stop_gradient(weight.max()))[1])  # sums stay finite
+    weight = relative(weight, lax.stop_gradient(weight.max()))
 
     order = _lexical_order(faces, spare)
     faces = faces[order]

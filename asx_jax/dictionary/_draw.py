@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from asx_jax._linalg import divide, dot
+from asx_jax._linalg import dot, relative
 from asx_jax._runtime import Axes
 from asx_jax.dictionary._block_coordinate import into_ball
 
@@ -36,8 +36,7 @@ def make_pool(points: jax.Array, weight: jax.Array, axes: Axes) -> Pool:
     """Prepare points (n, d) with weights (n,)."""
     points, weight, invalid = without_bad_rows(points, weight)
     largest = lax.pmax(lax.stop_gradient(weight.max()), axes)
-    shrink = jnp.where(largest > 2.0**64, 2.0**-64, 1)  # XLA would flush 1 / 1e38 to zero
-    weight = divide(shrink * weight, shrink * largest)
+    weight = relative(weight, largest)
     invalid = (lax.pmax(invalid.astype(jnp.int32), axes) > 0) | (largest == 0)
     return Pool(points, weight, jnp.cumsum(weight), invalid)
 
@@ -62,32 +61,38 @@ def seed_bases(key: jax.Array, pool: Pool, num_bases: int, axes: Axes) -> jax.Ar
     """k-means++ on a sample: each basis is a row, drawn by its squared distance from the others."""
     size = max(1024, 8 * num_bases)
     uniform = jax.random.uniform(key, (size + num_bases,), pool.weight.dtype)
-    points, real = _sample_of_all(uniform[:size], pool, axes)
-    sq_lengths = jnp.sum(points**2, axis=1)
+    points, mine = _sample_in_place(uniform[:size], pool, axes)
+    sq_lengths, places = jnp.sum(points**2, axis=1), jnp.arange(size, dtype=jnp.int32)
     tiny = jnp.finfo(points.dtype).eps ** 2  # once every distinct row is a basis, draw evenly
 
     def pick(sq_distance: jax.Array, uniform: jax.Array) -> tuple[jax.Array, jax.Array]:
-        cumulative = jnp.cumsum(jnp.where(real, jnp.maximum(sq_distance, tiny), 0))
-        basis = points[jnp.argmax(real & (cumulative >= uniform * cumulative[-1]))]
+        cumulative = jnp.cumsum(jnp.where(mine, jnp.maximum(sq_distance, tiny), 0))
+        before, total = _across_devices(cumulative[-1], axes)
+        # The first row to reach the draw; or, if rounding lets none, the last.
+        merit = jnp.where(before + cumulative >= uniform * total, 2 * size - places, places)
+        basis, _ = best_row(points, jnp.where(mine, merit, -1), axes)
         to_basis = sq_lengths - 2 * dot(points, basis) + dot(basis, basis)
         return jnp.minimum(sq_distance, to_basis), basis
 
-    farthest = jnp.zeros_like(sq_lengths) + 4 * sq_lengths.max()
+    longest = lax.pmax(lax.stop_gradient(jnp.where(mine, sq_lengths, 0).max()), axes)
+    farthest = jnp.zeros_like(sq_lengths) + 4 * longest
     return into_ball(lax.scan(pick, farthest, uniform[size:])[1])
 
 
-def _sample_of_all(jitter: jax.Array, pool: Pool, axes: Axes) -> tuple[jax.Array, jax.Array]:
-    """A sample (m, d) of all devices' rows, however they are divided, and which (m,) are real."""
-    total, devices = pool.cumulative[-1], jnp.arange(lax.psum(1, axes))
-    totals = lax.psum(jnp.where(devices == _device_index(axes), total, 0), axes)
-    before = jnp.where(devices < _device_index(axes), totals, 0).sum()
-    slices = jnp.arange(len(jitter), dtype=total.dtype)
-    positions = (slices + jitter) / len(jitter) * totals.sum() - before
+def _sample_in_place(jitter: jax.Array, pool: Pool, axes: Axes) -> tuple[jax.Array, jax.Array]:
+    """A sample (m, d) of all devices' rows, however divided, and which (m,) this device holds."""
+    own = pool.cumulative[-1]
+    before, total = _across_devices(own, axes)
+    positions = (jnp.arange(len(jitter), dtype=own.dtype) + jitter) / len(jitter) * total - before
     rows = _rows_at(pool, positions)
-    mine = (positions >= 0) & (positions < total) & (pool.weight[rows] > 0)
-    mine = mine.astype(total.dtype)
-    points, owners = lax.psum((mine[:, None] * pool.points[rows], mine), axes)
-    return points, owners == 1
+    return pool.points[rows], (positions >= 0) & (positions < own) & (pool.weight[rows] > 0)
+
+
+def _across_devices(own: jax.Array, axes: Axes) -> tuple[jax.Array, jax.Array]:
+    """The sums of a number over the devices before this one, and over them all."""
+    devices = jnp.arange(lax.psum(1, axes))
+    each = lax.psum(jnp.where(devices == _device_index(axes), own, 0), axes)
+    return jnp.where(devices < _device_index(axes), each, 0).sum(), each.sum()
 
 
 def _rows_at(pool: Pool, positions: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax._linalg import divide
+from asx_jax._linalg import divide, relative
 from asx_jax._runtime import ArrayLike, Weighted, call, checks
 from asx_jax.dirichlet import _arguments
 from asx_jax.dirichlet._distribution import is_point, log_weights
@@ -88,7 +88,7 @@ def _fit(mask: jax.Array, rows: tuple[jax.Array, jax.Array, jax.Array]) -> jax.A
     valid = is_point(weights, used) & jnp.isfinite(weight) & (weight > 0)
     valid &= (simplex >= 0) & (simplex < len(masks))
     weight = jnp.where(valid, weight, 0)[:, None]
-    weight = jnp.ldexp(weight, -jnp.frexp(lax.stop_gradient(weight.max()))[1])  # sums stay finite
+    weight = relative(weight, lax.stop_gradient(weight.max()))
     logs = log_weights(weights, used & valid[:, None])
     mass = jax.ops.segment_sum(weight, simplex, len(masks))
 

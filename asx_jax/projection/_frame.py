@@ -101,7 +101,7 @@ def perpendicular(
 
     at_anchor = frame[0] - (lax.iota(jnp.int32, frame.shape[1]) == width).astype(target.dtype)
     unknown = at_anchor[:width]
-    start = at_anchor, unknown, unknown, jnp.zeros_like(count), unknown[0]
+    start: tuple[jax.Array, ...] = at_anchor, unknown, unknown, jnp.zeros_like(count), unknown[0]
     row, size, origin, *_ = lax.while_loop(unsettled, refine, start)
     height = length(ops, row[:width])
     normal = row[:width] / jnp.where(height > 0, height, 1)

@@ -10,7 +10,6 @@ from asx_jax.sphere._maps import from_sphere_rows as from_sphere_rows
 from asx_jax.sphere._maps import in_data_units as in_data_units
 from asx_jax.sphere._maps import to_sphere as to_sphere
 from asx_jax.sphere._maps import to_sphere_rows as to_sphere_rows
-from asx_jax.sphere._moments import LARGEST_DIVISOR as LARGEST_DIVISOR
 from asx_jax.sphere._moments import Moments as Moments
 from asx_jax.sphere._moments import pooled_moments as pooled_moments
 from asx_jax.sphere._moments import weighted_moments as weighted_moments

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax._linalg import divide, norm
+from asx_jax._linalg import divide, norm, relative
 from asx_jax._runtime import ArrayLike, Axes, Rows, Weighted, call, checks
 from asx_jax.sphere._moments import (
-    LARGEST_DIVISOR,
     Moments,
     or_one,
     pooled_moments,
@@ -84,7 +83,7 @@ def _fit(
     moments = weighted_moments(data, weight)
     if axes:
         largest = lax.pmax(lax.stop_gradient(weight.max()), axes)
-        total = divide(weight, largest.clip(max=LARGEST_DIVISOR)).sum()
+        total = relative(weight, largest).sum()
         moments = pooled_moments(*lax.all_gather((*moments, total), axes))
     return from_moments(kind, standardize, moments, data.dtype)
 

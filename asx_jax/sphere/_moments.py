@@ -1,13 +1,8 @@
 """The weighted mean and spread of each column, for NumPy and JAX arrays alike."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
-import jax
-import numpy as np
-
-Array = TypeVar("Array", np.ndarray, jax.Array)
-
-LARGEST_DIVISOR = 2.0**100  # XLA may multiply by the reciprocal, which must not underflow
+from asx_jax._linalg import Array, relative
 
 
 class Moments(NamedTuple, Generic[Array]):
@@ -19,7 +14,7 @@ class Moments(NamedTuple, Generic[Array]):
 
 def weighted_moments(rows: Array, weight: Array) -> Moments[Array]:
     """The moments of finite rows (n, d) with weights (n,), at any scale of either."""
-    weight = weight / or_one(weight.max().clip(max=LARGEST_DIVISOR))
+    weight = relative(weight, weight.max())
     weight = (weight / or_one(weight.sum()))[:, None]
     mean = (weight * rows).sum(axis=0)
     mean = mean + (weight * (rows - mean[None])).sum(axis=0)  # mends the first sum's rounding
