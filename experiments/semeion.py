@@ -28,6 +28,7 @@ NUM_STARTS = 4
 BLUR = 0.8  # pixels
 SHIFTS = ((0, 0), (0, 1), (0, -1), (1, 0), (-1, 0))
 HULL_GRID = {"num_bases": [20, 40], "radius": [1.0, 3.0]}
+LARGE_HULL_GRID = {"num_bases": [80, 160], "radius": [1.0, 1.5, 3.0]}
 SVM_GRID = {"C": [1, 10, 100], "sharpness": [0.25, 0.5, 1.0, 2.0]}
 LASSO_GRID = {"num_bases": [20, 40], "penalty": [0.03, 0.1, 0.3]}
 SWEEPS = {"num_bases": (3, 10, 20, 40, 60), "radius": (0.4, 0.6, 0.8, 1.0, 1.5, 2.0, 4.0)}
@@ -146,12 +147,12 @@ def tuned_methods(_: Split) -> dict[str, Method]:
 
 
 def augmented_methods(first: Split) -> dict[str, Method]:
-    """The hull is not tuned. The SVM is tuned once, on the first training half, blurred."""
-    settings = best_settings(augmented(svm, SHIFTS[:1]), SVM_GRID, first)
-    return {
-        f"RBF SVM, {settings}": functools.partial(augmented(svm), **settings),
-        "whole hull, 80 bases": functools.partial(augmented(hulls), num_bases=80),
-    }
+    """Each is tuned once, on the first training half, with the blur and the shifts."""
+    methods = {}
+    for name, method, grid in (("RBF SVM", svm, SVM_GRID), ("whole hull", hulls, LARGE_HULL_GRID)):
+        settings = best_settings(augmented(method), grid, first)
+        methods[f"{name}, {settings}"] = functools.partial(augmented(method), **settings)
+    return methods
 
 
 COMPARISONS = {
