@@ -79,7 +79,7 @@ def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
         f: Plain JAX, and defined in a module, so that JAX finds its compilations again.
         arguments: Pytrees of arrays. One may be marked as `Rows` or as `Weighted`.
         static: Hashable options. An eager call knows its platform, so it settles
-            `schedule="auto"`, and saves tracing the schedule that would not run.
+            `schedule="auto"`, by which `f` may choose a whole loop.
     """
     at, marked = _find_marked(arguments)
     before, after = arguments[:at], arguments[at + 1 :]

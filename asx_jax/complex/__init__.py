@@ -1,9 +1,9 @@
 """The complex of activated simplices: activation, nearest simplex and pruning."""
 
-from asx_jax.complex._activate import activate, activate_code, collect_faces
+from asx_jax.complex._activate import activate, activate_code
 from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex, pad_complex, trimmed
 from asx_jax.complex._nearest import Hit, SearchIndex, index_complex, nearest, search
-from asx_jax.complex._prune import MAX_POINTS, PruningCurve, check_penalties, prune, prune_rows
+from asx_jax.complex._prune import MAX_POINTS, PruningCurve, check_penalties, prune
 
 __all__ = [
     "MAX_POINTS",
@@ -16,12 +16,10 @@ __all__ = [
     "bucketed",
     "check_complex",
     "check_penalties",
-    "collect_faces",
     "index_complex",
     "nearest",
     "pad_complex",
     "prune",
-    "prune_rows",
     "search",
     "trimmed",
 ]
