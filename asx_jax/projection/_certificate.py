@@ -39,7 +39,7 @@ def is_certain(
     support carries that to the weights. Every other vertex must lie clearly below the level.
     """
     used = lax.iota(jnp.int32, len(solution.indices)) < solution.size
-    uneven = ops.max(jnp.where(used, jnp.abs(ops.take(evidence.scores, solution.indices)), 0))
+    uneven = ops.max(jnp.where(used, jnp.abs(evidence.own), 0))
     uneven += jnp.abs(1 - ops.sum(solution.weights))
     error = uneven + score_error(width, length)
     inverse = ops.sum_rows(jnp.square, solution.size - 1, evidence.factor)  # its diagonal

@@ -1,9 +1,8 @@
 """Implicit differentiation of a projection, from the optimality conditions on its support.
 
 With edges `E` between the vertices of the support, the residual `r` satisfies `E @ r = 0`.
-Differentiating that gives a least-squares system for the weights' tangent, which is solved in the
-points' own space, as the second stage does. The squared distance needs no solve, since the weights
-are optimal.
+Differentiating that gives a least-squares system for the weights' tangent, which `_support`
+solves. The squared distance needs no solve, since the weights are optimal.
 """
 
 import dataclasses
@@ -16,11 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax._linalg import dot
-from asx_jax._runtime import resize
 from asx_jax.projection._code import Code, Status
-from asx_jax.projection._frame import find_residual, length, orthogonalise
+from asx_jax.projection._frame import find_residual
 from asx_jax.projection._ops import Batched, Ops, Sequential
 from asx_jax.projection._schedule import Schedule, by_schedule, for_each_row
+from asx_jax.projection._support import System, count_slots, solve_systems
 
 Solver = Callable[[jax.Array, jax.Array, Any], tuple[Code, Any]]
 Pair = tuple[jax.Array, jax.Array]
@@ -99,7 +98,7 @@ def _residuals(
     """`points - weights @ vertices[indices]`, which a matmul would lose far from the origin."""
 
     def one(ops: Ops, vertices: jax.Array, row: tuple[jax.Array, ...]) -> jax.Array:
-        return find_residual(ops, vertices, row[0], row[1], row[2], _count(ops, row[2]))[0]
+        return find_residual(ops, vertices, row[0], row[1], row[2], count_slots(ops, row[2]))[0]
 
     rows = points, indices, weights
     return for_each_row(one, vertices, rows, schedule=schedule, footprint=4 * sum(vertices.shape))
@@ -143,59 +142,9 @@ def _solve_on_support(
 
     def solve(_: Any, b: jax.Array) -> jax.Array:
         rows = code.indices, weights, unit[:, 0], b[:, :width], jnp.where(free, -b[:, width:], 0)
-        x = _solve_rows(schedule, vertices, rows)
+        x = solve_systems(vertices, System(*rows), schedule)
         return jnp.hstack([x[0], jnp.where(free, x[1], b[:, width:])])
 
     b = jnp.hstack([given[0], -along_edges(given[1])])
     x = lax.custom_linear_solve(multiply, b, solve, symmetric=True)
     return x[:, :width], balanced(x[:, width:])
-
-
-def _solve_rows(schedule: Schedule, vertices: jax.Array, rows: tuple[jax.Array, ...]) -> Pair:
-    """Most supports fit a few slots, and the others are solved again with all of them."""
-    k, width, few = rows[0].shape[1], vertices.shape[1], Batched.first_slots
-
-    def first(ops: Ops, vertices: jax.Array, row: tuple[jax.Array, ...]) -> Any:
-        slots = min(k, ops.first_slots)
-        result = _solve_row(ops, vertices, row, slots)
-        return result if k <= few else (result, _count(ops, row[1]) > slots, result)
-
-    def second(ops: Ops, vertices: jax.Array, row: tuple[Any, Pair]) -> Pair:
-        return row[1] if k <= ops.first_slots else _solve_row(ops, vertices, row[0], k)
-
-    return for_each_row(
-        first,
-        vertices,
-        rows,
-        schedule=schedule,
-        footprint=2 * few * (few + width) + len(vertices),
-        resume=() if k <= few else second,
-        resume_footprint=2 * k * (k + width),
-    )
-
-
-def _solve_row(ops: Ops, vertices: jax.Array, row: tuple[jax.Array, ...], slots: int) -> Pair:
-    """Solve for one point whose support lies within the first `slots` slots."""
-    indices, weights, unit, vector, scores = row
-    width, heaviest = len(vector), lax.argmax(weights, 0, jnp.int32)
-    anchor = ops.at(vertices, ops.at(indices, heaviest))
-    count = _count(ops, weights)
-    count = jnp.where(count > slots, 0, count)
-
-    def extend(slot: jax.Array, frame: jax.Array) -> jax.Array:
-        edge = (ops.at(vertices, ops.at(indices, slot)) - anchor) / unit
-        new = jnp.concatenate([edge, (lax.iota(jnp.int32, slots) == slot).astype(edge.dtype)])
-        new = orthogonalise(ops, frame, slot, new, width, 2)
-        height = length(ops, new[:width])
-        used = (ops.at(weights, slot) > 0) & (height > 0)
-        return ops.put(frame, slot, jnp.where(used, new / jnp.where(used, height, 1), 0))
-
-    frame = lax.fori_loop(0, count, extend, jnp.zeros_like(weights, shape=(slots, width + slots)))
-    start = resize(vector, (width + slots,))
-    solved = orthogonalise(ops, frame, count, start, width, 3, scores[:slots])
-    return solved[:width], resize(-solved[width:], weights.shape)
-
-
-def _count(ops: Ops, weights: jax.Array) -> jax.Array:
-    """How many slots the weights reach over."""
-    return ops.max(jnp.where(weights > 0, lax.iota(jnp.int32, len(weights)) + 1, 0))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from asx_jax._linalg import dot, norm
 from asx_jax._runtime import resize
@@ -11,6 +12,8 @@ from asx_jax.projection._ops import Ops, Sequential
 
 BARRED = -1e30  # added to the inner product of a vertex that may not be used
 _LARGEST_GRAM = 2048  # beyond this many vertices the Gram matrix is left as a product
+
+Ends = tuple[jax.Array, jax.Array]  # the vertices that an edge leads from and to
 
 
 class Gram(NamedTuple):
@@ -24,22 +27,23 @@ class Gram(NamedTuple):
         mixed = ops.mix(self.left, indices, weights, count)
         return mixed if self.right is None else ops.matmul(mixed, self.right)
 
-    def edge(self, ops: Ops, indices: jax.Array, slot: jax.Array, size: jax.Array) -> jax.Array:
-        """The inner products of `indices[:size]` with the edge from slot 0 to `slot`."""
-        edge = ops.at(self.left, ops.at(indices, slot)) - ops.at(self.left, indices[0])
+    def edge(self, ops: Ops, indices: jax.Array, ends: Ends, size: jax.Array) -> jax.Array:
+        """The inner products of `indices[:size]` with the edge between two vertices."""
+        edge = ops.at(self.left, ends[1]) - ops.at(self.left, ends[0])
         if self.right is None:
             return ops.take(edge, indices)
         return ops.products(self.left, indices, edge, size)
 
 
 class Hull(NamedTuple):
-    """Vertices, and their inner products about their mean.
+    """Vertices, and their inner products about a centre.
 
     Attributes:
         vertices: Shape (p, d), as given, and then the last again to fill the lanes.
         bar: Shape (p,): `BARRED` for that padding, and for any vertex that repeats the first or the
             one before it, as other padding does. Otherwise 0.
-        center: Shape (1, d): the mean. Inner products about a distant origin would lose the hull.
+        center: Shape (1, d): the mean, or the origin if that is as central. Inner products about
+            a distant origin would lose the hull.
         scale: The largest distance from `center`. All inner products are in units of its square.
         gram: The inner products of the vertices.
         sq_lengths: Shape (p,): the diagonal of `gram`.
@@ -58,12 +62,16 @@ class Hull(NamedTuple):
 
     def targets(self, points: jax.Array) -> jax.Array:
         """The inner products (n, p) of points (n, d) with the vertices."""
-        return dot(self.normalised(points), self.normalised(self.vertices).T)
+        unit = self.normalised(self.vertices).T
+        as_given = (self.center == 0).all() & (jnp.abs(jnp.log2(self.scale)) < 32)  # saves a copy
+        routes = lambda: dot(points, unit / self.scale), lambda: dot(self.normalised(points), unit)
+        return lax.cond(as_given, *routes)
 
 
 def make_hull(vertices: jax.Array) -> Hull:
     """Prepare vertices (p, d)."""
     center = vertices[:1] + jnp.sum((vertices - vertices[:1]) / len(vertices), 0, keepdims=True)
+    center = jnp.where(4 * norm(center[0]) < norm(vertices).max(), 0, center)
     vertices = resize(vertices, (Sequential.lanes(len(vertices)),), None)
     new = (vertices[1:] != vertices[:-1]).any(axis=1) & (vertices[1:] != vertices[:1]).any(axis=1)
     longest = norm(vertices - center).max()

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import lax
 
 _HOMES = ("jax.experimental.xla_metadata", "jax.experimental.scheduling_groups")
 
@@ -30,8 +31,9 @@ def as_one_kernel(f: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return f
 
     # XLA aborts the process on a kernel with an operand that it never reads, so read them all.
+    # The barrier stops it from folding a constant one into the kernel, which would leave it unread.
     def reading_all(inputs: Any) -> tuple[Any, list[jax.Array]]:
         return f(inputs), [leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(inputs)]
 
     kernel = hint(reading_all, xla_cpu_small_call="true", inlineable="false")
-    return lambda inputs: kernel(inputs)[0]
+    return lambda inputs: kernel(lax.optimization_barrier(inputs))[0]

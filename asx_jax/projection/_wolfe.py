@@ -70,10 +70,12 @@ class Evidence(NamedTuple):
 
     Attributes:
         scores: Shape (p,): each vertex's inner product with the residual, less the support's.
+        own: Shape (slots,): those of the support.
         factor: Shape (slots, slots): orthonormal directions within the support.
     """
 
     scores: jax.Array
+    own: jax.Array
     factor: jax.Array
 
 
@@ -159,14 +161,15 @@ def solve(
     )
     end = lax.while_loop(lambda s: s.running, step, state)
 
-    level = ops.sum(end.weights * ops.take(end.scores, end.indices))
+    own = ops.take(end.scores, end.indices)
+    level = ops.sum(end.weights * own)
     gap = 2 * (ops.max(jnp.maximum(end.scores, 0)) - level)
     full = (end.size == limits.capacity) & (limits.capacity < limits.num_vertices)
     status = jnp.where(full, Status.SUPPORT_LIMIT.value, Status.STALLED.value)
     status = jnp.where(end.steps > limits.max_steps, Status.STEP_LIMIT.value, status)
     status = jnp.where(gap <= 20 * tolerance, Status.OPTIMAL.value, status).astype(jnp.int32)
     solution = Solution(end.indices, end.weights, end.size, gap, end.steps, status)
-    return solution, Evidence(end.scores - level, end.factor)
+    return solution, Evidence(end.scores - level, own - level, end.factor)
 
 
 def _enter(
@@ -198,7 +201,8 @@ def _enter(
 def _move(ops: Ops, problem: Problem, limits: Limits, state: _State) -> _State:
     """The active-set step: settle the first pending vertex, unless a weight reaches zero first."""
     slot, slots = state.settled, lax.iota(jnp.int32, len(state.indices))
-    products = problem.gram.edge(ops, state.indices, slot, state.size)
+    ends = state.indices[0], ops.at(state.indices, slot)
+    products = problem.gram.edge(ops, state.indices, ends, state.size)
     eps = jnp.finfo(products.dtype).eps
     # The way to give `slot` weight that keeps the earlier slots optimal among themselves.
     edge = (slots == slot).astype(products.dtype) - (slots == 0).astype(products.dtype)
@@ -206,8 +210,8 @@ def _move(ops: Ops, problem: Problem, limits: Limits, state: _State) -> _State:
     curvature = ops.sum(direction * products)
     flat = (curvature <= eps * ops.sum(direction * direction)) | (slot >= limits.rank)
     curvature = jnp.where(flat, 1, curvature)
-    slope = ops.at(problem.target, ops.at(state.indices, slot))
-    slope -= ops.at(problem.target, state.indices[0]) + ops.sum(products * state.weights)
+    slope = ops.at(problem.target, ends[1])
+    slope -= ops.at(problem.target, ends[0]) + ops.sum(products * state.weights)
     # Along a flat direction, go downhill until blocked: a step of 2 always leaves the simplex.
     length = jnp.where(flat, jnp.where(slope > 0, 2, -2), jnp.clip(slope / curvature, -2, 2))
     goal = state.weights + length * direction

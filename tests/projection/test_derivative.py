@@ -100,6 +100,30 @@ def test_gradients_are_right_at_every_scale(schedule, kind):
         np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3 * np.abs(b).max())
 
 
+def test_gradients_stay_right_as_a_face_gets_thin(schedule):
+    """Across the height at which the normal equations hand over to orthogonalising."""
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.normal(size=(6, 6)))[0]
+    for height in np.logspace(0, -2.5, 6):
+        face = np.diag([1, 1, height, 0, 0, 0])[:4]
+        points = rng.dirichlet([9] * 4, 64) @ face + 0.01 * np.eye(6)[5]
+        face, points = np.float32(face @ turn), np.float32(points @ turn)
+        found = gradients(np.pad(face, ((0, 20), (0, 0)), "edge"), points, schedule)
+        for a, b in zip(found, true_gradients(face, points), strict=True):
+            np.testing.assert_allclose(a[: len(b)], b, atol=3e-6 / height * np.abs(b).max())
+
+
+@pytest.mark.slow
+def test_gradients_are_right_for_supports_of_every_size(schedule):
+    rng = np.random.default_rng(0)
+    bases = np.linalg.qr(rng.normal(size=(90, 90)))[0]
+    weights = np.tril(rng.uniform(1, 2, (90, 90)))[[0, 7, 15, 16, 40, 63, 64, 89]]
+    weights = np.where(weights > 0, weights / weights.sum(axis=1, keepdims=True), -0.1)
+    bases, points = np.float32(bases), np.float32(weights @ bases)
+    for a, b in zip(gradients(bases, points, schedule), true_gradients(bases, points), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-5)
+
+
 @pytest.mark.slow
 def test_the_jacobian_of_mixtures_sees_small_columns_beside_large_ones():
     rng = np.random.default_rng(0)

@@ -83,10 +83,17 @@ def test_the_accelerators_schedule_is_traced_only_for_an_accelerator():
     assert seen == ["Sequential", "Batched"]
 
 
-def test_the_accelerator_loop_neither_gathers_nor_scatters():
-    bases, points = on_sphere(2, 100, 12), on_sphere(3, 256, 12)  # no row is resumed
-    first_stage = functools.partial(project_rows, certify=False)
-    gradient = jax.grad(lambda *arrays: (first_stage(*arrays).weights ** 2).sum(), (0, 1))
+def test_a_kernel_may_be_given_constants_that_it_does_not_read():
+    bases = np.float32([[1, 0], [0, 1], [-1, 0], [0, -1]])  # whose centre is a constant of zeros
+    code = jax.jit(lambda point: asx.project(bases, point))(np.float32([1, 1]))
+    assert code.sq_distance == pytest.approx(0.5)
+
+
+def test_the_accelerator_loop_neither_gathers_nor_scatters(monkeypatch):
+    # Picking the few rows for a later stage does gather, once and outside the solver's loop.
+    monkeypatch.setattr(_schedule, "_where_needed", lambda f, rows, *_: f(rows))
+    bases, points = on_sphere(2, 100, 12), on_sphere(3, 256, 12)
+    gradient = jax.grad(lambda *arrays: (project_rows(*arrays).weights ** 2).sum(), (0, 1))
     text = jax.export.export(jax.jit(gradient), platforms=["tpu"])(bases, points).mlir_module()
     assert "stablehlo.while" in text
     assert "stablehlo.gather" not in text

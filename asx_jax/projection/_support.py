@@ -1,0 +1,129 @@
+"""The least-squares system on each point's support, which a derivative solves.
+
+Like the projection it has two stages. The normal equations cost k d for a support of k, and are
+refined in the points' own space. Where they are too ill-conditioned for that to converge at once,
+the edges are orthogonalised there instead, which costs k^2 d.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from asx_jax._runtime import resize
+from asx_jax.projection._certificate import score_error
+from asx_jax.projection._frame import length, orthogonalise
+from asx_jax.projection._hull import Hull, make_hull
+from asx_jax.projection._ops import Batched, Ops
+from asx_jax.projection._schedule import Schedule, for_each_row
+
+_ROUNDINGS = 64  # a bound on the error that the normal equations may leave; it is seldom near
+
+Split = tuple[jax.Array, jax.Array]  # a remainder (d,), and the changes of weights (k,)
+
+
+class System(NamedTuple):
+    """Take a move along the edges from `vector`, until each edge's product with it is `-scores`.
+
+    Attributes:
+        indices: Shape (k,).
+        weights: Shape (k,). The edges lead from the heaviest vertex to the others with weight.
+        unit: The length that edges are measured in.
+        vector: Shape (d,).
+        scores: Shape (k,): 0 in a slot that has no edge.
+    """
+
+    indices: jax.Array
+    weights: jax.Array
+    unit: jax.Array
+    vector: jax.Array
+    scores: jax.Array
+
+
+def solve_systems(vertices: jax.Array, systems: System, schedule: Schedule) -> Split:
+    """Solve `systems`, which have a leading axis, among vertices (p, d)."""
+    k, width, few = systems.indices.shape[1], vertices.shape[1], Batched.first_slots
+    return for_each_row(
+        _by_normal_equations,
+        make_hull(lax.stop_gradient(vertices)),
+        systems,
+        schedule=schedule,
+        footprint=2 * few * (few + width) + len(vertices),
+        resume=_by_orthogonalising,
+        resume_footprint=2 * k * (k + width),
+    )
+
+
+def count_slots(ops: Ops, weights: jax.Array) -> jax.Array:
+    """How many slots the weights (k,) reach over."""
+    return ops.max(jnp.where(weights > 0, lax.iota(jnp.int32, len(weights)) + 1, 0))
+
+
+def _by_normal_equations(ops: Ops, hull: Hull, system: System) -> tuple[Split, jax.Array, None]:
+    """Solve with the hull's inner products, and say whether that fell short."""
+    slots = lax.iota(jnp.int32, ops.lanes(min(len(system.weights), ops.first_slots)))
+    indices, weights, scores = (
+        resize(leaf, slots.shape) for leaf in (system.indices, system.weights, system.scores)
+    )
+    needed, heaviest = count_slots(ops, system.weights), _heaviest(ops, system.weights)
+    count = jnp.where(needed > len(slots), 0, needed)
+    origin = ops.at(indices, heaviest)
+    anchor = ops.at(hull.vertices, origin)
+
+    def extend(slot: jax.Array, factor: jax.Array) -> jax.Array:
+        """Add a change of weights that is orthonormal to the earlier ones, as in `_wolfe`."""
+        products = hull.gram.edge(ops, indices, (origin, ops.at(indices, slot)), count)
+        change = (slots == slot).astype(weights.dtype) - (slots == heaviest).astype(weights.dtype)
+        change -= ops.sandwich(factor, products, slot)
+        used = (ops.at(weights, slot) > 0) & (slot != heaviest)
+        row = jnp.where(used, change * lax.rsqrt(ops.sum(change * products)), 0)
+        return ops.put(factor, slot, row)
+
+    def edge(index: jax.Array) -> jax.Array:
+        return (ops.at(hull.vertices, index) - anchor) * reciprocal
+
+    def refine(_: jax.Array, split: Split) -> Split:
+        def product(index: jax.Array, slot: jax.Array) -> jax.Array:
+            return jnp.where(slots == slot, ops.sum(edge(index) * split[0]), 0)
+
+        excess = scores + ops.sum_rows(product, count, indices, slots)
+        changes = ops.sandwich(factor, excess * ratio, count) * ratio
+        move = ops.sum_rows(lambda index, change: change * edge(index), count, indices, changes)
+        return split[0] - move, split[1] + changes
+
+    empty, ratio, reciprocal = jnp.zeros_like(weights), system.unit / hull.scale, 1 / system.unit
+    factor = lax.fori_loop(0, count, extend, jnp.zeros_like(empty, shape=2 * slots.shape))
+    remainder, changes = lax.fori_loop(0, 2, refine, (system.vector, empty))
+
+    # Each of the two turns leaves this fraction of the error.
+    inverse_trace = ops.sum(ops.sum_rows(jnp.square, count, factor))
+    rate = score_error(len(remainder), jnp.ones_like(ratio)) * inverse_trace
+    converged = (rate * rate < _ROUNDINGS * jnp.finfo(rate.dtype).eps) & (count == needed)
+    converged &= jnp.isfinite(ops.max(jnp.abs(changes))) & (reciprocal > 2.0**-100)
+    return (remainder, resize(changes, system.weights.shape)), ~converged, None
+
+
+def _by_orthogonalising(ops: Ops, hull: Hull, resumed: tuple[System, None]) -> Split:
+    """Solve in the points' own space, at any scale."""
+    indices, weights, unit, vector, scores = resumed[0]
+    width, slots, count = len(vector), len(weights), count_slots(ops, weights)
+    anchor = ops.at(hull.vertices, ops.at(indices, _heaviest(ops, weights)))
+
+    def extend(slot: jax.Array, frame: jax.Array) -> jax.Array:
+        edge = (ops.at(hull.vertices, ops.at(indices, slot)) - anchor) / unit
+        new = jnp.concatenate([edge, (lax.iota(jnp.int32, slots) == slot).astype(edge.dtype)])
+        new = orthogonalise(ops, frame, slot, new, width, 2)
+        height = length(ops, new[:width])
+        used = (ops.at(weights, slot) > 0) & (height > 0)
+        return ops.put(frame, slot, jnp.where(used, new / jnp.where(used, height, 1), 0))
+
+    frame = lax.fori_loop(0, count, extend, jnp.zeros_like(weights, shape=(slots, width + slots)))
+    solved = orthogonalise(ops, frame, count, resize(vector, (width + slots,)), width, 3, scores)
+    return solved[:width], -solved[width:]
+
+
+def _heaviest(ops: Ops, weights: jax.Array) -> jax.Array:
+    """The first of the largest weights (k,), as `jnp.argmax` finds it."""
+    slots = lax.iota(jnp.int32, len(weights))
+    return len(weights) - ops.max(jnp.where(weights == ops.max(weights), len(weights) - slots, 1))
