@@ -30,9 +30,10 @@ class Rows:
     accelerator_chunks: tuple[int, ...] = (64, 1024, 8192, 65536)
 
     def chunk_size(self, n: int, on_cpu: bool) -> int:
-        """The size that costs least, if starting a chunk costs as much as the smallest does."""
+        """The size that ends soonest. Chunks start in turn, each at the cost of the smallest."""
         sizes = self.chunks if on_cpu else self.accelerator_chunks
-        return min(sizes, key=lambda size: -(-n // size) * (size + sizes[0]))
+        cores = _threads.num_threads() if on_cpu else 1
+        return min(sizes, key=lambda size: -(-n // size) * sizes[0] + -(-n // size // cores) * size)
 
 
 @dataclasses.dataclass(frozen=True)

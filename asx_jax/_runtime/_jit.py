@@ -15,6 +15,7 @@ from asx_jax._runtime import _host
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,  # with AVX-512, a search's bounds cost a quarter less
 }
 
 _Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]

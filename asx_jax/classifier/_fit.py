@@ -167,10 +167,8 @@ def _fit_complexes(
     bases = jax.ShapeDtypeStruct(
         (jobs.seed.size, settings.num_bases, points.shape[1]), points.dtype
     )
-    compile_ahead(_train_jobs, *arguments, each(flat, batch_ndim=1), **static)
-    compile_ahead(
-        _choose_for_jobs, rows, options, each((flat, bases), batch_ndim=1), schedule="auto"
-    )
+    choices = each((flat, bases), batch_ndim=1)
+    compile_ahead(_choose_for_jobs, rows, options, choices, schedule="auto")
     bases, converged = call(_train_jobs, *arguments, each(jobs), **static)
     checks.require(functools.partial(_check_training, names, settings), options, bases, converged)
     return call(_choose_for_jobs, rows, options, each((jobs, bases)), schedule="auto")

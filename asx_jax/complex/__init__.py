@@ -3,7 +3,7 @@
 from asx_jax.complex._activate import activate, activate_code
 from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex, pad_complex, trimmed
 from asx_jax.complex._nearest import Hit, SearchIndex, index_complex, nearest, search
-from asx_jax.complex._prune import MAX_POINTS, PruningCurve, check_penalties, prune
+from asx_jax.complex._prune import MAX_POINTS, PruningCurve, check_penalties, prune, prune_checked
 
 __all__ = [
     "MAX_POINTS",
@@ -20,6 +20,7 @@ __all__ = [
     "nearest",
     "pad_complex",
     "prune",
+    "prune_checked",
     "search",
     "trimmed",
 ]

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from asx_jax._linalg import divide, einsum, norm
+from asx_jax._linalg import divide, einsum
 from asx_jax._runtime import resize
 from asx_jax.projection import Hull, Ops, Schedule, Sequential, for_each_row
 
@@ -92,12 +92,16 @@ def rounding(target: jax.Array) -> jax.Array:
     return jnp.finfo(target.dtype).eps * (_RIDGE + 32 * (1 + target))
 
 
-def bound_table(hull: Hull, factors: Factors, points: jax.Array, schedule: Schedule) -> jax.Array:
-    """Bounds (T, n) on the excess of each of the points (n, d); infinite for padding."""
-    n, k = len(points), factors.mask.shape[1]
-    num_blocks = max(1, -(-n // _POINTS_AT_ONCE))
+def bound_table(
+    factors: Factors, targets: jax.Array, lengths: jax.Array, schedule: Schedule
+) -> jax.Array:
+    """Bounds (T, n) on the points' excesses, infinite for padding.
+
+    The points are given by their `targets` (n, p) and their `lengths` (n,), in the hull's units.
+    """
+    n, k = len(targets), factors.mask.shape[1]
+    num_blocks = max(1, round(n / _POINTS_AT_ONCE))
     width = max(1, -(-n // num_blocks))
-    targets, lengths = hull.targets(points), norm(hull.normalised(points))
     margin = rounding(jnp.abs(targets).max(axis=1))
     columns = jnp.column_stack([targets, lengths * lengths, margin])
     columns = resize(columns, (num_blocks * width,)).reshape(num_blocks, width, -1).swapaxes(1, 2)

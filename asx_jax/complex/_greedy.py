@@ -101,9 +101,10 @@ def select(
         has_room = (s.num_kept == s.num_chosen) & (s.num_chosen < limit)
         kept = has_room & ((c.gain[c.top] > 0) | (s.num_chosen == 0))
         nearer, best = c.table[c.top] < best, jnp.minimum(c.table[c.top], best)
+        loss = Sequential.sum(weight * jnp.maximum(best + lengths**2, 0))
         selection = Selection(
             s.order.at[s.num_chosen].set(c.top),
-            s.loss.at[s.num_chosen].set(unit * dot(weight, jnp.maximum(best + lengths**2, 0))),
+            s.loss.at[s.num_chosen].set(unit * loss),
             s.num_chosen + 1,
             s.num_kept + kept.astype(jnp.int32),
             jnp.where(kept & nearer, s.num_chosen, s.owner),
@@ -116,7 +117,7 @@ def select(
 
     zero = jnp.zeros_like(weight[0], jnp.int32)
     zeros, unknown = jnp.full(len(real), zero), jnp.full_like(penalty, jnp.finfo(penalty.dtype).max)
-    table = bound_table(hull, factors, points, schedule)
+    table = bound_table(factors, targets, lengths, schedule)
     candidates = _Candidates(table, ~real, jnp.where(real, unknown, -jnp.inf), zero)
     nothing = Selection(zeros, jnp.zeros_like(penalty), zero, zero, jnp.full(len(weight), zero))
     beyond_any = 2 + 2 * lengths  # no vertex is longer than 1

@@ -22,6 +22,7 @@ from asx_jax.projection import (
     with_implicit_derivative,
 )
 
+_CHUNKS = (64, 512)
 _BLOCK_FLOATS = 2**22  # bounds the table of lower bounds that is held at once
 
 
@@ -71,7 +72,7 @@ def nearest(complex: SimplexComplex, points: ArrayLike, *, schedule: Schedule = 
     bases = checks.as_float(complex.bases, "complex.bases")
     bases, points = checks.same_dtype(bases, checks.as_points(points, "points", bases.shape[1]))
     index = call(index_complex, bucketed(dataclasses.replace(complex, bases=bases)))
-    hit = call(search, index, Rows(points, points.ndim - 1), schedule=schedule)
+    hit = call(search, index, Rows(points, points.ndim - 1, _CHUNKS), schedule=schedule)
     shape = (*points.shape[:-1], complex.mask.shape[1])
     return dataclasses.replace(hit, weights=resize(hit.weights, shape))
 
@@ -114,10 +115,13 @@ def _search_block(
     hull = make_hull(bases)
     targets, (count, k) = hull.targets(points), factors.mask.shape
     lengths = norm(hull.normalised(points))
+    # Transposing rows whose length is a power of two would miss the cache on every read.
+    n, padded = len(points), (len(points) + 32 * (len(points) % 128 == 0),)
+    bounds = bound_table(factors, resize(targets, padded), resize(lengths, padded), schedule).T[:n]
     return for_each_row(
         first_search if certify else lambda *arguments: first_search(*arguments)[0],
         make_tables(hull, factors),
-        (points, lengths, targets, bound_table(hull, factors, points, schedule).T),
+        (points, lengths, targets, bounds),
         schedule=schedule,
         footprint=2 * count + 4 * k * k + 2 * sum(bases.shape),
         resume=(second_search,) * certify,

@@ -1,6 +1,7 @@
 """Pruning: keeping the few, low-dimensional simplices that describe the points well."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -88,18 +89,44 @@ def prune(
     bases, points = checks.same_dtype(bases, points)
     weight = checks.as_sample_weight(sample_weight, len(points), points.dtype)
     penalties = check_penalties(simplex_penalty, dimension_penalty, points.dtype)
-    limit = len(complex.mask)
-    if max_simplices is not None:
-        limit = min(limit, checks.as_count(max_simplices, "max_simplices"))
-    options = {
-        "max_points": checks.as_count(max_points, "max_points"),
-        "max_candidates": checks.as_count(max_candidates, "max_candidates"),
-        "schedule": schedule,
-    }
-    padded = bucketed(dataclasses.replace(complex, bases=bases))
-    rows = Weighted((points, weight), limit=max_points, divided=False)
-    settings = (penalties, np.int32(limit), np.bool_(whole_curve))
-    pruned, curve, count = call(prune_rows, padded, rows, *settings, **options)
+    return prune_checked(
+        dataclasses.replace(complex, bases=bases),
+        (points, weight),
+        penalties,
+        None if max_simplices is None else checks.as_count(max_simplices, "max_simplices"),
+        max_points=checks.as_count(max_points, "max_points"),
+        max_candidates=checks.as_count(max_candidates, "max_candidates"),
+        whole_curve=whole_curve,
+        schedule=schedule,
+    )
+
+
+def prune_checked(
+    complex: SimplexComplex,
+    rows: tuple[jax.Array, jax.Array],
+    penalties: tuple[jax.Array | None, ...],
+    max_simplices: int | None,
+    *,
+    max_points: int = MAX_POINTS,
+    max_candidates: int = MAX_CANDIDATES,
+    whole_curve: bool = False,
+    schedule: Schedule = "auto",
+    meanwhile: Callable[[SimplexComplex], object] = id,
+) -> tuple[SimplexComplex, PruningCurve]:
+    """`prune` for points (n, d) and weights (n,). `meanwhile(complex)` runs beside the work."""
+    limit = min(len(complex.mask), max_simplices or len(complex.mask))
+    pruned, curve, count = call(
+        _prune_rows,
+        bucketed(complex),
+        Weighted(rows, limit=max_points, divided=False),
+        penalties,
+        np.int32(limit),
+        np.bool_(whole_curve),
+        max_points=max_points,
+        max_candidates=max_candidates,
+        schedule=schedule,
+    )
+    meanwhile(complex)
     pruned = pad_complex(pruned, min(limit, max_candidates), complex.mask.shape[1])
     return trimmed(pruned), trim(_without_repeats, (curve, count))[0]
 
@@ -117,18 +144,18 @@ def check_penalties(simplex_penalty: Any, dimension_penalty: Any, dtype: Any) ->
     )
 
 
-def prune_rows(
+def _prune_rows(
     complex: SimplexComplex,
     rows: tuple[jax.Array, jax.Array],
     penalties: tuple[jax.Array | None, ...],
     limit: jax.Array,
     whole_curve: jax.Array,
     *,
-    max_points: int = MAX_POINTS,
-    max_candidates: int = MAX_CANDIDATES,
-    schedule: Schedule = "auto",
+    max_points: int,
+    max_candidates: int,
+    schedule: Schedule,
 ) -> tuple[SimplexComplex, PruningCurve, jax.Array]:
-    """`prune` for points (n, d) and weights (n,), left padded; and the curve's true length."""
+    """`prune_checked` in plain JAX, left padded; and the curve's true length."""
     bases = complex.bases
     complex, (points, weight), penalties = lax.stop_gradient((complex, rows, penalties))
     point_key, candidate_key = jax.random.split(jax.random.key(0))

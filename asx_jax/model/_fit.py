@@ -203,7 +203,7 @@ def _padded_choice(bases: jax.Array, rows: Points, options: Options) -> SimplexC
     """The chosen simplices, in the shape for which the last pass was compiled, if they fit it."""
     shapes = []
     prepare = lambda activated: shapes.append(prepare_last_pass(rows[0], activated))  # noqa: E731
-    complex = bucketed(choose_simplices(bases, rows, options, before_pruning=prepare))
+    complex = bucketed(choose_simplices(bases, rows, options, while_pruning=prepare))
     return to_host(pad_complex(complex, *np.max([complex.mask.shape, *shapes], axis=0)))
 
 

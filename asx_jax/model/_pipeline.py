@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from asx_jax._runtime import ArrayLike, Rows, call, checks, compile_ahead
-from asx_jax.complex import SimplexComplex, activate_code, check_penalties, prune
+from asx_jax.complex import SimplexComplex, activate_code, check_penalties, prune_checked
 from asx_jax.projection import project_rows
 from asx_jax.sphere import warn
 
@@ -67,7 +67,7 @@ def choose_simplices(
     bases: jax.Array,
     rows: Points,
     options: Options,
-    before_pruning: Callable[[SimplexComplex], object] = id,
+    while_pruning: Callable[[SimplexComplex], object] = id,
 ) -> SimplexComplex:
     """Activate faces of the hull of the learned bases (p, d), and prune them."""
     (points, weight), radius = rows, options.radius
@@ -79,16 +79,8 @@ def choose_simplices(
     complex = activate_code(bases, radius, code, weight)
     if not options.prune:
         return complex
-    before_pruning(complex)
-    return prune(
-        complex,
-        points,
-        sample_weight=weight,
-        simplex_penalty=options.simplex_penalty,
-        dimension_penalty=options.dimension_penalty,
-        max_simplices=options.max_simplices,
-        whole_curve=False,
-    )[0]
+    penalties, limit = (options.simplex_penalty, options.dimension_penalty), options.max_simplices
+    return prune_checked(complex, rows, penalties, limit, meanwhile=while_pruning)[0]
 
 
 def warn_unconverged(options: Options, max_steps: int, which: str = "") -> None:

@@ -4,6 +4,7 @@
 also the script that such a process runs, and it uses only what every release has.
 """
 
+import compileall
 import json
 import os
 import statistics
@@ -27,6 +28,7 @@ def checkouts() -> dict[str, Path]:
 
 def measure(checkout: Path, task: str, *files: Path) -> dict[str, float]:
     """The figures of one of `TASKS`, and the most resident GB less the pages of mapped files."""
+    compileall.compile_dir(checkout / "asx_jax", quiet=1)  # to bytecode, as installing does
     variables = {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     command = [sys.executable, "-P", __file__, task, *map(str, files)]
     return json.loads(subprocess.check_output(command, env=os.environ | variables))

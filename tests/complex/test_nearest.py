@@ -165,7 +165,8 @@ def test_no_bound_exceeds_the_true_distance():
     @jax.jit
     def bounds(complex, points):
         hull = make_hull(complex.bases)
-        table = bound_table(hull, index_complex(complex).factors, points, "auto")
+        rows = hull.targets(points), jnp.linalg.norm(hull.normalised(points), axis=1)
+        table = bound_table(index_complex(complex).factors, *rows, "auto")
         return table, hull.center, hull.scale
 
     def slack(complex, points):
