@@ -14,7 +14,7 @@ from experiments.report import interleaved, seconds, write_table
 from experiments.speed import spams_peer
 from experiments.speed.workloads import Workloads
 
-MODES = ("eager", "inside jit", "with the gradient")
+MODES = ("eager", "inside jit", "on a mesh", "with the gradient")
 
 
 def _loss(bases: jax.Array, points: jax.Array) -> jax.Array:
@@ -34,13 +34,20 @@ def _best_peer(bases: np.ndarray, points: np.ndarray) -> tuple[Callable[[], obje
 
 
 def _cell(name: str, bases: np.ndarray, points: np.ndarray) -> tuple:
+    mesh = jax.make_mesh((jax.device_count(),), ("rows",), (jax.sharding.AxisType.Auto,))
     arrays = jax.device_put((bases, points))
-    ours = asx.project, jax.jit(asx.project), jax.jit(jax.value_and_grad(_loss, (0, 1)))
-    runs = {mode: functools.partial(f, *arrays) for mode, f in zip(MODES, ours, strict=True)}
+    everywhere = jax.device_put(arrays, jax.NamedSharding(mesh, jax.P()))
+    ours = (
+        functools.partial(asx.project, *arrays),
+        functools.partial(jax.jit(asx.project), *arrays),
+        functools.partial(jax.jit(asx.project), *everywhere),
+        functools.partial(jax.jit(jax.value_and_grad(_loss, (0, 1))), *arrays),
+    )
+    runs: dict[str, Callable[[], object]] = dict(zip(MODES, ours, strict=True))
     gram = ""
     if spams_peer.INSTALLED:
         runs["peer"], gram = _best_peer(bases, points)
-    taken = interleaved(runs, repeats=7, pause=0.03)[0]
+    taken = interleaved(runs, repeats=15, pause=0.03)[0]
     code = jax.device_get(asx.project(*arrays))
     peer, support = taken.get("peer", np.nan), np.count_nonzero(code.weights) / len(points)
     gap = exactness.relative_gap(bases, points[:256], jax.tree.map(lambda x: x[:256], code)).max()
@@ -70,11 +77,11 @@ def _draw(rows: list[tuple], path: Path) -> None:
 
     figure, axes = plt.subplots(figsize=(8, 5.5), layout="constrained")
     labels = [f"{row[0]}\np {row[1]:,}, d {row[2]:,}, support {row[4]}" for row in rows]
-    for column, (mode, marker) in enumerate(zip(MODES, "os^", strict=True), -len(MODES)):
+    for column, (mode, marker) in enumerate(zip(MODES, "osD^", strict=True), -len(MODES)):
         axes.plot([row[column] for row in rows], labels, marker, label=mode, alpha=0.8)
     axes.axvline(1, color="black", linewidth=1)
     axes.set(xscale="log", xlabel="times the speed of SPAMS, which finds no gradient")
-    axes.set_xticks(ticks := (0.03, 0.1, 0.3, 1, 2, 4, 8), [f"{tick:g}" for tick in ticks])
+    axes.set_xticks(ticks := (0.1, 0.3, 1, 2, 4, 8), [f"{tick:g}" for tick in ticks])
     axes.tick_params(axis="y", labelsize=7)
     axes.minorticks_off()
     axes.invert_yaxis()

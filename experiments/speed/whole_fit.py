@@ -1,5 +1,6 @@
 """All of `fit` and `fit_classifier`, with `nearest` and `classify`, each in a new process."""
 
+import statistics
 import tempfile
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import asx_jax as asx
 from experiments.report import write_table
 from experiments.speed import fresh
 from experiments.speed.workloads import Workloads
+
+ROUNDS = 5
 
 
 def run(workloads: Workloads, out: Path) -> None:
@@ -24,6 +27,13 @@ def run(workloads: Workloads, out: Path) -> None:
 def _compare(task: str, arrays: tuple[np.ndarray, ...], files: list[Path], out: Path) -> None:
     for file, array in zip(files, arrays, strict=False):
         np.save(file, array)
-    found = {name: fresh.measure(path, task, *files) for name, path in fresh.checkouts().items()}
-    rows = [(name, *(f"{each[name]:.4g}" for each in found.values())) for name in found["this"]]
-    write_table(out / f"whole_{task}.md", ["", *found], rows)
+    checkouts = fresh.checkouts()
+    rounds = [
+        [fresh.measure(path, task, *files) for path in checkouts.values()] for _ in range(ROUNDS)
+    ]
+    columns = list(zip(*rounds, strict=True))
+    rows = [
+        (name, *(f"{statistics.median(each[name] for each in column):.4g}" for column in columns))
+        for name in rounds[0][0]
+    ]
+    write_table(out / f"whole_{task}.md", ["", *checkouts], rows)
