@@ -152,7 +152,10 @@ def lift_posterior(
         fields = common_fields(view, one, mean.reshape(-1, 3), posterior.objective, best)
         return PosteriorLift(**fields, covariance=within + between)
 
-    return map_in_blocks(lift_one, observed, listed, schedule)
+    # A row holds less of a component that is conditioned already, and hardly any if it lists them
+    # all. Its blocks should then be large, since each adds to the gradient of every component.
+    lighter = 1 if conditioned is None else 3 if listed < count else 48
+    return map_in_blocks(lift_one, observed, -(-listed // lighter), schedule)
 
 
 def draw(
