@@ -39,6 +39,13 @@ def require_picture(app: Sphinx, doctree: nodes.document) -> None:
             logger.warning("the notebook draws no picture", location=app.env.docname)
 
 
+def refuse_raw_pictures(app: Sphinx, doctree: nodes.document) -> None:
+    """An `<img>` inside other HTML passes through as text, so its file would not be copied."""
+    for raw in doctree.findall(nodes.raw):
+        if "<img" in raw.astext() and not app.env.docname.startswith("notebooks/"):
+            logger.warning("an <img> must not stand inside other HTML", location=raw)
+
+
 def draw_formula(translator: HTML5Translator, node: nodes.Element) -> None:
     """Write a formula as outlines, which need no script, and no font on the reader's machine."""
     block, latex = isinstance(node, nodes.math_block), " ".join(node.astext().split())
@@ -59,4 +66,5 @@ def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("svg", (draw_formula, None), (draw_formula, None))
     app.connect("source-read", add_navigation)
     app.connect("doctree-read", require_picture)
+    app.connect("doctree-read", refuse_raw_pictures)
     app.connect("build-finished", copy_front_page)
