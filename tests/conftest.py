@@ -33,11 +33,11 @@ def compilations():
     """`with compilations() as seen:` lists every program that is lowered in the block."""
 
     @contextlib.contextmanager
-    def watch():
+    def watch(stage="jaxpr_to_mlir_module"):
         seen = []
 
         def listener(event, duration, **details):
-            if event.endswith("jaxpr_to_mlir_module_duration"):
+            if event.endswith(f"{stage}_duration"):
                 seen.append(details.get("fun_name"))
 
         jax.monitoring.register_event_duration_secs_listener(listener)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,8 @@ import jax
 
 from asx_jax._runtime import _host, _mesh, _padding, _threads
 from asx_jax._runtime._jit import jitted
+
+_compiling: dict[Any, threading.Thread | None] = {}  # by program, from `compile_ahead`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +109,8 @@ def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
         static |= {"f": f, "split": split, "at": at, "rows_out": isinstance(marked, Rows)}
         f = _mesh.on_shards
     program = jitted(f, static, eager and on_cpu)
+    if eager and (ahead := _compiling.pop(program, None)):
+        ahead.join()  # JAX would not wait for it, but compile the same program again
 
     # Options and padding are made on the host. And like one of JAX's own operations, a call stays
     # compiled under `disable_jit`: the solver's loops would take minutes one operation at a time.
@@ -117,14 +122,18 @@ def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
         return _in_chunks(program, before, marked, after, static, device)
 
 
-def compile_ahead(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> None:
+def compile_ahead(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
     """Start to compile, on another core, what the same `call` on one device will need.
 
     Arrays may be given as `jax.ShapeDtypeStruct`. It changes no result, only the wait for it.
+
+    Returns:
+        The shapes of the program's result, for the next `compile_ahead`; None if it did nothing.
     """
     at, marked = _find_marked(arguments)
-    if _host.is_transformed() or _threads.num_threads() == 1:
-        return
+    is_split = _mesh.find_split(getattr(marked, "tree", None), arguments)
+    if is_split or _host.is_transformed() or _threads.num_threads() == 1:
+        return None
     static = _settled(static, _is_cpu(None))
     if marked is not None:
         n = _padding.num_rows(marked.tree)
@@ -132,7 +141,10 @@ def compile_ahead(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> N
         like = lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype)  # noqa: E731
         arguments = (*arguments[:at], jax.tree.map(like, marked.tree), *arguments[at + 1 :])
         static |= {"axes": ()} if getattr(marked, "divided", False) else {}
-    _threads.start_thread(jitted(f, static, _is_cpu(None)).lower(*arguments, **static).compile)
+    program = jitted(f, static, _is_cpu(None))
+    lowered = program.lower(*arguments, **static)
+    _compiling[program] = _threads.start_thread(lowered.compile)
+    return lowered.out_info
 
 
 def _in_chunks(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import divide
-from asx_jax._runtime import ArrayLike, Weighted, call, checks, trim
+from asx_jax._runtime import ArrayLike, Weighted, call, checks, compile_ahead, trim
 from asx_jax.complex._bounds import factorise
 from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex, pad_complex, trimmed
 from asx_jax.complex._greedy import select
@@ -113,20 +113,14 @@ def prune_checked(
     schedule: Schedule = "auto",
     meanwhile: Callable[[SimplexComplex], object] = id,
 ) -> tuple[SimplexComplex, PruningCurve]:
-    """`prune` for points (n, d) and weights (n,). `meanwhile(complex)` runs beside the work."""
+    """`prune` for points (n, d) and weights (n,). `meanwhile(complex)` runs as it compiles."""
     limit = min(len(complex.mask), max_simplices or len(complex.mask))
-    pruned, curve, count = call(
-        _prune_rows,
-        bucketed(complex),
-        Weighted(rows, limit=max_points, divided=False),
-        penalties,
-        np.int32(limit),
-        np.bool_(whole_curve),
-        max_points=max_points,
-        max_candidates=max_candidates,
-        schedule=schedule,
-    )
+    weighted = Weighted(rows, limit=max_points, divided=False)
+    arguments = (bucketed(complex), weighted, penalties, np.int32(limit), np.bool_(whole_curve))
+    static = {"max_points": max_points, "max_candidates": max_candidates, "schedule": schedule}
+    compile_ahead(_prune_rows, *arguments, **static)
     meanwhile(complex)
+    pruned, curve, count = call(_prune_rows, *arguments, **static)
     pruned = pad_complex(pruned, min(limit, max_candidates), complex.mask.shape[1])
     return trimmed(pruned), trim(_without_repeats, (curve, count))[0]
 

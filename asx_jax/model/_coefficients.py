@@ -30,8 +30,7 @@ def prepare_last_pass(points: jax.Array, activated: SimplexComplex) -> tuple[int
     """Compile the last pass while pruning runs, for a shape that should hold what that keeps."""
     shape = tuple(map(min, bucketed(activated).mask.shape, _ROOM))
     complex = to_host(pad_complex(activated, *shape))
-    compile_ahead(search, jax.eval_shape(index_complex, complex), Rows(points), certify=False)
-    compile_ahead(index_complex, complex)
+    compile_ahead(search, compile_ahead(index_complex, complex), Rows(points), certify=False)
     slots = (complex.concentration, complex.mask)
     compile_ahead(fit_mean_logs, *slots)
     compile_ahead(_log_weights, Rows(tuple(resize(x, (len(points),)) for x in slots)))

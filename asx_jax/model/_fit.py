@@ -169,7 +169,8 @@ def fit(
         training = training._replace(num_bases=_count_distinct(pooled[0], training.num_bases))
         options = jax.tree.map(lambda x: x.astype(rows[0].dtype), options)
         key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(key))
-        prepare_to_choose(training.num_bases, pooled, options)
+        with group.locally():
+            prepare_to_choose(training.num_bases, pooled, options)
         bases, info = train_in_rounds(group, bars, saved, rows, key, training, options)
         if not info.converged:
             warn_unconverged(options, training.max_steps)

@@ -70,11 +70,14 @@ def test_weighted_rows_are_padded_with_no_weight(compilations):
     assert seen == []
 
 
-def test_a_call_finds_what_was_compiled_ahead(compilations):
-    _runtime.compile_ahead(affine, TWO, Rows(table(10)), ONE, power=5)
-    with compilations() as seen:
-        call(affine, TWO, Rows(table(20)), ONE, power=5)
-    assert seen == [] or _runtime.num_threads() == 1
+def test_what_is_compiled_ahead_is_compiled_once(compilations):
+    x = table(20)
+    with jax.default_device(jax.devices()[0]), compilations("backend_compile") as seen:
+        shapes = _runtime.compile_ahead(affine, TWO, Rows(x[:10]), ONE, power=5)
+        found = call(affine, TWO, Rows(x), ONE, power=5)
+    assert seen.count("jit(affine)") == 1
+    np.testing.assert_allclose(found["y"], 2 * x**5 + 1, rtol=1e-5, atol=1e-6)
+    assert shapes is None if _runtime.num_threads() == 1 else shapes["y"].shape == (64, 3)
 
 
 @pytest.mark.parametrize("n", [10, 3000])
