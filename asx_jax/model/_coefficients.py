@@ -27,7 +27,7 @@ _ROOM = (1024, 12)  # simplices and slots, beyond which pruning seldom keeps any
 
 
 def prepare_last_pass(points: jax.Array, activated: SimplexComplex) -> tuple[int, ...]:
-    """Compile the last pass while pruning runs, for a shape that should hold what that keeps."""
+    """Compile the last pass beside pruning, for a shape that should hold what that keeps."""
     shape = tuple(map(min, bucketed(activated).mask.shape, _ROOM))
     complex = to_host(pad_complex(activated, *shape))
     compile_ahead(search, compile_ahead(index_complex, complex), Rows(points), certify=False)
