@@ -19,7 +19,7 @@ docs: $(VENV)/dev/ready
 	@echo "Open build/site/index.html"
 
 test: $(VENV)/dev/ready
-	$(CACHED) $(DEV)/python $(PYTEST) -m "not slow"
+	$(CACHED) $(DEV)/python $(PYTEST) -m "not slow" tests
 
 test-all: $(VENV)/dev/ready
 	$(CACHED) $(DEV)/python $(PYTEST)

@@ -18,8 +18,6 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-# The other pages' examples compile a lot, and are marked slow.
-QUICK = {"README.md", "docs/api.md"}
 
 
 def read(page):
@@ -44,15 +42,8 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=() if name_of(page) in QUICK else pytest.mark.slow)
-        for page in PAGES
-        if EXAMPLE.search(read(page))
-    ],
-    ids=name_of,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [x for x in PAGES if EXAMPLE.search(read(x))], ids=name_of)
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)

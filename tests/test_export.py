@@ -44,12 +44,14 @@ DIFFERENTIABLE = {
     "prune": lambda bases, points: asx.prune(on(bases), points, max_points=128, max_candidates=8),
     "reconstruct": reconstruct,
 }
+QUICK, SLOW = ("spheres", "train_step", "nearest", "prune"), pytest.mark.slow
 
 
 @pytest.mark.parametrize(
     ("name", "x64"),
-    [(name, False) for name in DIFFERENTIABLE]
-    + [(name, True) for name in ("spheres", "prune", "reconstruct")],
+    [(name, False) for name in QUICK]
+    + [pytest.param(name, False, marks=SLOW) for name in DIFFERENTIABLE if name not in QUICK]
+    + [pytest.param(name, True, marks=SLOW) for name in ("spheres", "prune", "reconstruct")],
 )
 def test_an_entry_point_and_its_gradient(check_export, name, x64):
     def total(bases, points):
@@ -61,6 +63,7 @@ def test_an_entry_point_and_its_gradient(check_export, name, x64):
         check_export(jax.grad(total, (0, 1), has_aux=True), BASES, POINTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_fit_bases(check_export, x64):
     with jax.enable_x64(x64):

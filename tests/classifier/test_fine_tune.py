@@ -54,6 +54,7 @@ def test_it_exports_for_accelerators(classifier, arcs, check_export):
     check_export(lambda *given: asx.fine_tune_classifier(*given, classes), KEY, classifier, data)
 
 
+@pytest.mark.slow
 def test_bad_input_is_named(classifier, arcs):
     data, classes = arcs(0)
     with pytest.raises(ValueError, match="labels has 3, which is not in"):

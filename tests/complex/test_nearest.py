@@ -60,6 +60,7 @@ def test_hard_inputs_agree_with_brute_force(schedule):
         assert (np.abs(found - hit.sq_distance) / size).max() < 2e-5, name
 
 
+@pytest.mark.slow
 def test_many_simplices_and_rows_agree_with_the_hull():
     points = on_sphere(2, 2000, 6)
     complex = asx.activate(BASES, points)
@@ -73,6 +74,7 @@ def test_on_a_shared_face_the_smallest_simplex_wins():
     assert asx.nearest(complex, 0.3 * BASES[0] + 0.7 * BASES[1]).simplex == 2
 
 
+@pytest.mark.slow
 def test_vmap_over_complexes_and_a_bad_row_under_jit():
     complexes = [random_complex(seed, BASES) for seed in range(2)]
     stack, points = jax.tree.map(lambda *x: np.stack(x), *complexes), POINTS[:9].copy()
@@ -136,6 +138,7 @@ def test_the_simplex_and_its_weights_are_right_at_unequal_scales(schedule, seed)
     assert statuses.count(asx.Status.OPTIMAL) > 0.9 * len(statuses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far", [1e3, 1e5, 1e7])
 @pytest.mark.parametrize("unit", [1, 1e-21])
 def test_a_far_basis_hides_neither_a_simplex_nor_its_derivative(far, unit):

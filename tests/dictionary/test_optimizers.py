@@ -48,6 +48,7 @@ def loss(bases):
     return hull_sq_distances(bases, POINTS).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALL)
 def test_each_descends_a_quadratic_in_a_compiled_loop(name):
     target, start = POINTS[:6] / 2, jnp.asarray(POINTS[6:12] / 2)

@@ -47,6 +47,7 @@ def test_draws_have_beta_marginals(alpha):
         assert stats.kstest(column, stats.beta(a, used.sum() - a).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_draws_is_that_of_their_mean():
     slope = jax.jit(jax.grad(lambda a: dirichlet.sample(KEY, a, shape=50_000)[:, 0].mean()))
     for alpha in np.array([[2, 5], [0.01, 0.03], [1e3, 3e3]], np.float32):

@@ -97,6 +97,7 @@ def test_with_zeros_it_maximises_log_density():
     np.testing.assert_allclose(slope(dirichlet.fit(weights)), 0, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_bad_rows_are_left_out():
     good = draws([2, 3, 4, 5], 64).astype(np.float32)
     bad, simplex = good.copy(), np.zeros((2, 64), np.int32)

@@ -91,6 +91,7 @@ def test_another_runs_file_is_refused_and_kept(loop, loop_model, tmp_path):
         asx.fit(KEY, loop, 12, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_data_that_differ_only_outside_the_sample_are_refused(loop, tmp_path):
     weight = np.where(np.arange(1000) == 7, 1e-9, 1)  # so row 7 is never among the 600
     options = {"sample_weight": weight, "max_rows": 600, "checkpoint": tmp_path / "run.ckpt"}

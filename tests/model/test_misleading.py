@@ -81,6 +81,7 @@ def test_fit_warns_at_the_callers_line(loop):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_what_float32_cannot_resolve_is_told(loop):
     data = loop / np.float64(100) + [0, 5.4e6, 0]
     message = "column 1 varies by 0.71 about 5.4e.06, which float32"

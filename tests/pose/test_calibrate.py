@@ -18,6 +18,7 @@ def spoiled(points):
     ), wrong
 
 
+@pytest.mark.slow
 def test_a_camera_is_found_from_any_side_at_any_scale(prior, poses):
     rng = np.random.default_rng(0)
     scales = 10 ** rng.uniform(-4, 3, (len(poses), 1, 1))

@@ -147,6 +147,7 @@ threading.Thread(target=late).start()
 """
 
 
+@pytest.mark.slow
 def test_other_devices_meshes_and_a_thread_that_outlives_the_main_one():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
     done = subprocess.run(

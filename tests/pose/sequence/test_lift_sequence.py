@@ -151,6 +151,7 @@ def test_other_lengths_and_settings_compile_nothing(body, clip, lens, fit, compi
     assert done == [(0, 33), (33, 33)]
 
 
+@pytest.mark.slow
 def test_it_exports(body, clip, lens, check_export):
     check_export(lift_sequence, body, clip[:8], lens)
 
