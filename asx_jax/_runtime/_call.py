@@ -142,7 +142,8 @@ def compile_ahead(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> A
         arguments = (*arguments[:at], jax.tree.map(like, marked.tree), *arguments[at + 1 :])
         static |= {"axes": ()} if getattr(marked, "divided", False) else {}
     program = jitted(f, static, _is_cpu(None))
-    lowered = program.lower(*arguments, **static)
+    with jax.disable_jit(False):
+        lowered = program.lower(*arguments, **static)
     _compiling[program] = _threads.start_thread(lowered.compile)
     return lowered.out_info
 

@@ -80,6 +80,18 @@ def test_what_is_compiled_ahead_is_compiled_once(compilations):
     assert shapes is None if _runtime.num_threads() == 1 else shapes["y"].shape == (64, 3)
 
 
+def test_compiling_ahead_under_disable_jit_unrolls_no_loop():
+    traces = []
+
+    def count(x):
+        return jax.lax.scan(lambda x, _: (x + 1, traces.append(1)), x, length=100)[0]
+
+    with jax.disable_jit():
+        _runtime.compile_ahead(count, ONE)
+        assert call(count, ONE) == 101
+    assert len(traces) == 1
+
+
 @pytest.mark.parametrize("n", [10, 3000])
 def test_jaxs_switches_are_obeyed(n):
     x, key, rows = jax.device_put(table(n)), jax.random.key(0), np.arange(n, dtype=np.uint32)
