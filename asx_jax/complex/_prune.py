@@ -111,15 +111,16 @@ def prune_checked(
     max_candidates: int = MAX_CANDIDATES,
     whole_curve: bool = False,
     schedule: Schedule = "auto",
-    meanwhile: Callable[[SimplexComplex], object] = id,
+    meanwhile: Callable[[SimplexComplex], object] | None = None,
 ) -> tuple[SimplexComplex, PruningCurve]:
     """`prune` for points (n, d) and weights (n,). `meanwhile(complex)` runs as it compiles."""
     limit = min(len(complex.mask), max_simplices or len(complex.mask))
     weighted = Weighted(rows, limit=max_points, divided=False)
     arguments = (bucketed(complex), weighted, penalties, np.int32(limit), np.bool_(whole_curve))
     static = {"max_points": max_points, "max_candidates": max_candidates, "schedule": schedule}
-    compile_ahead(_prune_rows, *arguments, **static)
-    meanwhile(complex)
+    if meanwhile is not None:
+        compile_ahead(_prune_rows, *arguments, **static)
+        meanwhile(complex)
     pruned, curve, count = call(_prune_rows, *arguments, **static)
     pruned = pad_complex(pruned, min(limit, max_candidates), complex.mask.shape[1])
     return trimmed(pruned), trim(_without_repeats, (curve, count))[0]

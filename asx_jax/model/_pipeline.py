@@ -67,7 +67,7 @@ def choose_simplices(
     bases: jax.Array,
     rows: Points,
     options: Options,
-    while_pruning: Callable[[SimplexComplex], object] = id,
+    while_pruning: Callable[[SimplexComplex], object] | None = None,
 ) -> SimplexComplex:
     """Activate faces of the hull of the learned bases (p, d), and prune them."""
     (points, weight), radius = rows, options.radius

@@ -74,7 +74,9 @@ def test_what_is_compiled_ahead_is_compiled_once(compilations):
     x = table(20)
     with jax.default_device(jax.devices()[0]), compilations("backend_compile") as seen:
         shapes = _runtime.compile_ahead(affine, TWO, Rows(x[:10]), ONE, power=5)
-        found = call(affine, TWO, Rows(x), ONE, power=5)
+        with compilations() as lowered:
+            found = call(affine, TWO, Rows(x), ONE, power=5)
+    assert lowered == [] or _runtime.num_threads() == 1
     assert seen.count("jit(affine)") == 1
     np.testing.assert_allclose(found["y"], 2 * x**5 + 1, rtol=1e-5, atol=1e-6)
     assert shapes is None if _runtime.num_threads() == 1 else shapes["y"].shape == (64, 3)
