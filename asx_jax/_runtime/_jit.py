@@ -16,6 +16,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,  # with AVX-512, a search's bounds cost a quarter less
+    "xla_cpu_parallel_codegen_split_count": 4,  # each part holds memory mappings, which Linux caps
 }
 
 _Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]

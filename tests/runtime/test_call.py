@@ -168,3 +168,36 @@ def test_other_devices_meshes_and_a_thread_that_outlives_the_main_one():
         [sys.executable, "-c", ON_DEVICES], env=environment, capture_output=True, text=True
     )
     assert done.stdout.strip() == "(3000, 3)", done.stderr
+
+
+MAPPINGS = """
+import gc, jax
+from asx_jax import _runtime
+from tests.runtime.test_call import *
+
+def executable_mappings():
+    gc.collect()
+    return sum(line.split()[1] == "r-xp" for line in open("/proc/self/maps"))
+
+def run(power):
+    _runtime.compile_ahead(affine, TWO, Rows(table(3000)), ONE, power=power)
+    call(affine, TWO, Rows(table(3000)), ONE, power=power)
+
+run(1)
+before = executable_mappings()
+for power in range(2, 12):
+    run(power)
+held = executable_mappings()
+jax.clear_caches()
+print(held - before, executable_mappings() - before)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_clearing_jax_caches_frees_the_memory_mappings_of_programs():
+    done = subprocess.run([sys.executable, "-c", MAPPINGS], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    held, left = map(int, done.stdout.split())
+    assert held >= 10
+    assert left <= 0
