@@ -73,6 +73,27 @@ def _cmu_poses(folder: str | Path) -> list[Poses]:
     return parts
 
 
+def load_all_of_cmu(source: str | Path) -> Poses:
+    """Every tenth frame of every trial, with no action named.
+
+    `source` is a folder of CMU's ASF/AMC files, or an `.npz` that holds such frames already, as the
+    arrays `poses`, `subject`, `trial` and `frame` of `Poses`.
+    """
+    if Path(source).is_dir():
+        parts = [
+            _labelled(motion.poses[::10], motion.frames[::10], "", int(name.split("_")[0]), name)
+            for name, motion in datasets.read_cmu(source).items()
+        ]
+        return Poses(*map(np.concatenate, zip(*parts, strict=True)))
+    with np.load(source) as arrays:
+        poses, labels = arrays["poses"], [arrays[name] for name in ("subject", "trial", "frame")]
+    # In the file behind the default prior, the spine and the neck are linear regressions on the
+    # trunk's other joints. Noise as large as their residuals keeps a prior from relying on that.
+    poses = poses.astype(np.float32)
+    poses[:, [7, 9]] += np.random.default_rng(0).normal(0, [[4.5], [3.0]], (len(poses), 2, 3))
+    return Poses(poses, np.full(len(poses), ""), *labels)
+
+
 def _labelled(poses: np.ndarray, frames: np.ndarray, action: str, subject: int, name: str) -> Poses:
     n = len(poses)
     return Poses(poses, np.full(n, action), np.full(n, subject, np.int32), np.full(n, name), frames)
