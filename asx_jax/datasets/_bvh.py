@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from asx_jax._text.writing import distinct
 from asx_jax.datasets._files import PathLike, Text, read_text
 from asx_jax.datasets._kinematics import forward_kinematics, rotation
-from asx_jax.datasets._motion import Motion, check_count, distinct, split_frames
+from asx_jax.datasets._motion import Motion, check_count, split_frames
 from asx_jax.pose import Skeleton
 
 _CHANNEL = re.compile("[xyz](position|rotation)")

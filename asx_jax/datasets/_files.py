@@ -12,8 +12,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from asx_jax import _text
 from asx_jax._archive import PathLike as PathLike
+from asx_jax._text import decoding
 
 _Key = TypeVar("_Key")
 
@@ -73,7 +73,7 @@ class Text:
 def read_text(path: PathLike, encoding: str | None = None) -> Text:
     """A file that is not blank, with any line ends. Bytes that do not decode become U+FFFD."""
     path = Path(path).expanduser()
-    return Text(path, _text.read_text(path, encoding, errors="replace").split("\n"))
+    return Text(path, decoding.read_text(path, encoding, errors="replace").split("\n"))
 
 
 def find_files(folder: PathLike, pattern: str, example: str) -> list[tuple[Path, re.Match[str]]]:

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from asx_jax._runtime import checks
+from asx_jax._text.writing import distinct
 from asx_jax.datasets._files import PathLike, Text, read_text, warn
-from asx_jax.datasets._motion import Motion, check_count, distinct, report_dropped, split_frames
+from asx_jax.datasets._motion import Motion, check_count, report_dropped, split_frames
 from asx_jax.pose import Skeleton
 
 _MILLIMETRES = {"mm": 1.0, "cm": 10.0, "dm": 100.0, "m": 1000.0, "in": 25.4}

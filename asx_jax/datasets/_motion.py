@@ -1,7 +1,7 @@
 """What the motion readers return, and how they report the frames that they leave out."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -81,15 +81,3 @@ def check_count(text: Text, index: int, keyword: str, announced: float, found: i
         raise text.error(index, cause)
     if found > announced:
         warn(f"{text.error(index, cause)}; all are read")
-
-
-def distinct(names: Sequence[str]) -> tuple[str, ...]:
-    """`names`, with "_2", "_3" and so on after those that repeat an earlier one."""
-    taken, given = set(names), {}
-    for name in names:
-        candidate, number = name, 1
-        while candidate in given or (number > 1 and candidate in taken):
-            number += 1
-            candidate = f"{name}_{number}"
-        given[candidate] = name
-    return tuple(given)

@@ -4,7 +4,6 @@ import collections
 import csv
 import io
 import itertools
-import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -14,16 +13,13 @@ import numpy as np
 
 from asx_jax._archive import replacing
 from asx_jax._runtime.checks import import_extra
+from asx_jax._text.writing import as_cell, printable
 
 Batch = Sequence[np.ndarray]
 """One array of shape (m,) for each column."""
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 _SHEET_ROWS, _SHEET_COLUMNS = 2**20 - 1, 2**14
-# A spreadsheet set to another delimiter also starts a cell after a semicolon, tab or line end.
-_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
-_NUMBER = re.compile(r"[+-]?\d+\.?\d*")
-_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
 
 
 def check_format(path: Path | None, num_rows: int, *more_suffixes: str) -> None:
@@ -59,19 +55,11 @@ def _distinct(names: Sequence[str]) -> Iterator[str]:
         yield name + "_" * later[name]
 
 
-def _printable(text: str) -> str:
-    return _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
-
-
-def _defused(text: str) -> str:
-    return text if _NUMBER.fullmatch(text) else _FORMULA_START.sub(r"\1'", _printable(text))
-
-
 def _strings(column: np.ndarray) -> list[str]:
     if column.dtype.kind in "biuf":
         # These are the shortest digits that read back the same. A masked cell stays empty.
         return np.ma.filled(column.astype(str), "").tolist()
-    return [_defused(str(cell)) for cell in column]
+    return [as_cell(str(cell)) for cell in column]
 
 
 def _write_text(file: IO[str], delimiter: str, batches: Iterable[Batch]) -> None:
@@ -90,7 +78,7 @@ def _write_workbook(file: IO[bytes], batches: Iterable[Batch]) -> None:
         if column.dtype.kind in "biuf":
             shortest = column.astype(str).astype(float) if column.dtype.kind == "f" else column
             return shortest.tolist()
-        texts = [openpyxl.cell.WriteOnlyCell(sheet, _printable(str(cell))) for cell in column]
+        texts = [openpyxl.cell.WriteOnlyCell(sheet, printable(str(cell))) for cell in column]
         for cell in texts:
             cell.data_type, cell.quotePrefix = "s", True
         return texts

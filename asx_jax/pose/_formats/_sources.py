@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from asx_jax._archive import PathLike
-from asx_jax._text import read_text
+from asx_jax._text.decoding import read_text
 from asx_jax.pose._formats import _json, _yolo
 from asx_jax.pose._formats._arrays import read_arrays
 from asx_jax.pose._formats._detections import Detections, Person, frame_numbers, gather
