@@ -5,6 +5,7 @@ The file is an ordinary `.npz` that `numpy.load` opens. It never holds a pickle.
 
 import contextlib
 import errno
+import functools
 import json
 import math
 import os
@@ -13,30 +14,37 @@ import shutil
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from asx_jax._limits import check_inflation
+
 PathLike = str | os.PathLike[str]
 
-DAMAGE = (
-    EOFError,
-    RuntimeError,
-    SyntaxError,
-    TypeError,
-    ValueError,
-    tokenize.TokenError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+ZIP_DAMAGE = (EOFError, zipfile.BadZipFile, zlib.error)
+DAMAGE = (*ZIP_DAMAGE, RuntimeError, SyntaxError, TypeError, ValueError, tokenize.TokenError)
 """What `zipfile`, `json` and NumPy raise on bytes that are not what they should be."""
+
+PICKLE = "a pickle, and asx_jax opens no pickles; save plain numbers with numpy.save, or as CSV"
+PICKLE_STARTS = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
 
 _FORMAT = "asx_jax"
 _HEADER = "header"
-# Archives are written uncompressed. This much growth still admits one that was zipped again.
-_MAX_INFLATION = 64 * 2**20
+
+
+class Stored(NamedTuple):
+    """An array in a file, known by its layout until it is needed."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    load: Callable[[], np.ndarray]
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
 
 
 def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
@@ -70,13 +78,46 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]
             _check_signature(file.read(4))
             with zipfile.ZipFile(file) as archive:
                 return _read_members(archive, os.fstat(file.fileno()).st_size)
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
+        except (*ZIP_DAMAGE, OSError) as error:
             raise ValueError(f"{path} is cut short or damaged: {error}") from None
         except DAMAGE as error:
             raise ValueError(f"{path} is not a valid asx_jax file: {error}") from None
 
 
-def array_layout(file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype]:
+def stored_arrays(path: Path) -> dict[str, Stored]:
+    """The arrays of an `.npz` file by name; or, memory-mapped, that of an `.npy` file under ""."""
+
+    def load(info: zipfile.ZipInfo) -> np.ndarray:
+        with as_damage(*ZIP_DAMAGE), zipfile.ZipFile(path) as archive:
+            return _read_member(archive, info)
+
+    with open(path, "rb") as file, as_damage(*DAMAGE):
+        if file.peek(2).startswith(b"PK"):
+            arrays = {}
+            with zipfile.ZipFile(file) as archive:
+                for info in (x for x in archive.infolist() if x.filename.endswith(".npy")):
+                    with archive.open(info) as member:
+                        layout = _array_layout(member, info.file_size)
+                    arrays[info.filename[:-4]] = Stored(*layout, functools.partial(load, info))
+            return arrays
+        shape, dtype = _array_layout(file, path.stat().st_size)
+    if dtype.hasobject:
+        raise ValueError(f"it holds {PICKLE}")
+    return {"": Stored(shape, dtype, lambda: np.load(path, mmap_mode="r"))}
+
+
+@contextlib.contextmanager
+def as_damage(*kinds: type[Exception]) -> Iterator[None]:
+    """Turn a parser's errors of those kinds, other than a lack of memory, into one refusal."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except kinds as error:
+        raise ValueError(f"it is cut short or damaged: {error}") from None
+
+
+def _array_layout(file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype]:
     """The shape and dtype that a `.npy` stream of `size` bytes declares, if it can hold them."""
     if np.lib.format.read_magic(file) == (1, 0):
         shape, _, dtype = np.lib.format.read_array_header_1_0(file)
@@ -134,9 +175,8 @@ def _read_members(
     members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
     if _HEADER not in members:
         raise ValueError("it has no asx_jax header, so another program wrote it")
-    declared = sum(info.file_size for info in members.values())
-    if declared > file_size + _MAX_INFLATION:
-        raise ValueError(f"it declares {declared} bytes of arrays but has only {file_size}")
+    # Archives are written uncompressed, and a small one that was zipped again is still admitted.
+    check_inflation(sum(info.file_size for info in members.values()), file_size, factor=1)
     text = _read_member(archive, members.pop(_HEADER))
     header = json.loads(text.item()) if text.dtype.kind in "SU" and text.size == 1 else None
     if not isinstance(header, dict) or header.pop("format", None) != _FORMAT:
@@ -153,9 +193,9 @@ def _read_members(
 
 def _read_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(info) as member:
-        _, dtype = array_layout(member, info.file_size)
+        _, dtype = _array_layout(member, info.file_size)
         if dtype.hasobject:
-            raise ValueError(f"{info.filename} is a pickle, and asx_jax opens no pickles")
+            raise ValueError(f"{info.filename} is {PICKLE}")
         member.seek(0)
         array = np.lib.format.read_array(member, allow_pickle=False)
         if member.read(1):  # `zipfile` compares the checksum only at a member's end

@@ -397,8 +397,9 @@ def test_a_mistake_gets_its_cause_and_changes_no_file(run, line, status, cause):
 
 
 def test_a_missing_extra_is_named(run, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pandas", None)
-    assert "'io' extra" in run("fit points.csv -o new --label side", 1).err
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    Path("points.parquet").write_bytes(b"PAR1\x15")
+    assert "'io' extra" in run("fit points.parquet -o new", 1).err
 
 
 def test_help_imports_neither_jax_nor_numpy():

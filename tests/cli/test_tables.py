@@ -296,10 +296,42 @@ def test_a_name_that_may_be_a_measurement_is_an_id_only_if_it_counts(read, name,
     assert read(text).names == (("CO", "NO2") if is_id else ("CO", name, "NO2"))
 
 
-def test_other_text_names_the_obstacle_and_the_extra(read, monkeypatch):
+def test_other_text_needs_no_extra_either(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
-    with pytest.raises(ImportError, match=r"row 2 has 'café'.*'io' extra"):
-        read(CLEAN)
+    assert_clean(read(GERMAN, **SPECIES))
+
+
+GAPS = """name;kind;x;y;a, b;class
+"=A1; B";oak;1,50;NA;left;1
+fir;oak;;-2,0e1;right;2
+ash;elm;3;4;left;1
+"""
+
+
+def test_all_columns_of_text_are_named_at_once(read):
+    with pytest.raises(ValueError, match=r"'kind', column 'a, b' hold text.*--ignore kind,5 to"):
+        read(GAPS)
+    assert read(ignore=("kind,5",), label="class", skip_incomplete=True).names == ("x", "y")
+
+
+def test_gaps_stay_and_every_other_cell_goes_back_as_it_was(path, tmp_path):
+    def choose(text):
+        path.write_text(text)
+        tables = read_tables(path, Layout())
+        return next(choose_samples(tables, Roles(pass_through=True), np.dtype("f4")))
+
+    with pytest.raises(ValueError, match=r"row 2, column 'y'.*--fill-gaps.*--skip-incomplete"):
+        choose(GAPS).checked(False, can_fill=True)
+    for cell in ("inf", "ca. 4", "1e60"):
+        with pytest.raises(ValueError, match=f"row 4, column 'y': '?{cell}"):
+            choose(GAPS.replace(";4;", f";{cell};")).checked(False, keep_gaps=True)
+    for text in (GAPS, "x y\n1.50 nan\nnan -2e1\n3 4\n"):
+        samples = choose(text).checked(False, keep_gaps=True)
+        np.testing.assert_array_equal(values(samples), [[1.5, np.nan], [np.nan, -20], [3, 4]])
+        table = samples.table
+        columns = table.written(list(range(len(table.columns)))).T
+        write_table(tmp_path / "out.csv", table.names, [list(columns)], like=table)
+        assert (tmp_path / "out.csv").read_text() == text
 
 
 def test_row_names_of_pandas_and_r_are_ids(read):

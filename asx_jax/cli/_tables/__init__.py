@@ -4,7 +4,7 @@
 turns the cells into numbers. Whatever either leaves out is logged as a warning.
 """
 
-from asx_jax.cli._tables._cells import to_text
+from asx_jax._text.cells import to_text
 from asx_jax.cli._tables._columns import Roles
 from asx_jax.cli._tables._read import read_tables
 from asx_jax.cli._tables._samples import Samples, choose_samples

@@ -3,67 +3,15 @@
 import dataclasses
 import functools
 import math
-import zipfile
-from collections.abc import Callable, Collection
-from pathlib import Path
+from collections.abc import Collection
 
 import numpy as np
 
-from asx_jax._archive import DAMAGE, array_layout
+from asx_jax._archive import Stored
+from asx_jax._text.cells import to_text
 from asx_jax.cli._memory import check_memory
 from asx_jax.cli._messages import listed, note, quoted
-from asx_jax.cli._tables._cells import to_text
 from asx_jax.cli._tables._table import Layout, Table
-
-_PICKLE = "holds Python objects, as a pickle, and asx_jax opens no pickles; save plain numbers"
-
-
-@dataclasses.dataclass(frozen=True)
-class Stored:
-    """An array in a file, known by its layout until it is needed."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    load: Callable[[], np.ndarray]
-
-    def read(self) -> np.ndarray:
-        size = math.prod(self.shape) * self.dtype.itemsize
-        check_memory(2 * size, f"reading an array of shape {self.shape}")
-        return self.load()
-
-
-def read_npy(path: Path, layout: Layout) -> Table:
-    """The array of a `.npy` file, memory-mapped."""
-    with open(path, "rb") as file:
-        try:
-            _, dtype = array_layout(file, path.stat().st_size)
-        except DAMAGE as error:
-            raise ValueError(f"it is cut short or damaged: {error}") from None
-    if dtype.hasobject:
-        raise ValueError(f"it {_PICKLE}")
-    return _as_table(np.load(path, mmap_mode="r"), layout)
-
-
-def npz_arrays(path: Path) -> dict[str, Stored]:
-    """The arrays of an `.npz` file."""
-
-    def load(name: str, dtype: np.dtype) -> np.ndarray:
-        if dtype.hasobject:
-            raise ValueError(f"the array {quoted(name.removesuffix('.npy'))} {_PICKLE}")
-        with zipfile.ZipFile(path) as archive, archive.open(name) as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
-
-    arrays = {}
-    with zipfile.ZipFile(path) as archive:
-        for info in (info for info in archive.infolist() if info.filename.endswith(".npy")):
-            try:
-                with archive.open(info) as member:
-                    shape, dtype = array_layout(member, info.file_size)
-            except DAMAGE as error:
-                raise ValueError(f"it is cut short or damaged: {error}") from None
-            loader = functools.partial(load, info.filename, dtype)
-            arrays[info.filename.removesuffix(".npy")] = Stored(shape, dtype, loader)
-    return arrays
 
 
 def choose_array(arrays: dict[str, Stored], layout: Layout, reserved: Collection[str]) -> Table:
@@ -85,11 +33,19 @@ def choose_array(arrays: dict[str, Stored], layout: Layout, reserved: Collection
         raise ValueError(f"it has no array {quoted(chosen)}, only {shown}")
     if layout.array is None and (others := [quoted(name) for name in free if name != chosen]):
         note(f"read the array {quoted(chosen)}, and not {listed(others)}")
-    beside = {name: array.read for name, array in arrays.items() if name != chosen}
-    return dataclasses.replace(_as_table(arrays[chosen].read(), layout), beside=beside)
+    beside = {
+        name: functools.partial(_read, array) for name, array in arrays.items() if name != chosen
+    }
+    return dataclasses.replace(as_table(_read(arrays[chosen]), layout), beside=beside)
 
 
-def _as_table(array: np.ndarray, layout: Layout) -> Table:
+def _read(array: Stored) -> np.ndarray:
+    check_memory(2 * array.nbytes, f"reading an array of shape {array.shape}")
+    return array.load()
+
+
+def as_table(array: np.ndarray, layout: Layout) -> Table:
+    """An array's first axis, or its last, as the rows of a table."""
     shape, names = array.shape, array.dtype.names
     if not array.ndim or not array.size:
         raise ValueError(f"its array has the shape {shape}, so no rows of numbers")

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from asx_jax._text.cells import any_number, is_blank, is_number, is_text, to_text
 from asx_jax.cli._messages import counted, listed, note, quoted
-from asx_jax.cli._tables._cells import any_number, is_blank, is_number, is_text, to_text
 from asx_jax.cli._tables._table import Table
 
 _ID_NAME = re.compile(r"(?i:id|unnamed: 0|__index_level_\d+__|.*[ _.-]id|id[ _.-].*)|.*[a-z]I[Dd]")
@@ -21,12 +21,13 @@ _PROBED_ROWS = 1000
 
 @dataclasses.dataclass(frozen=True)
 class Roles:
-    """What the user said about the columns. Each field is a flag."""
+    """What the user said about the columns. All but the last field are flags."""
 
     columns: tuple[str, ...] = ()
     ignore: tuple[str, ...] = ()
     id: tuple[str, ...] = ()
     label: str | None = None
+    pass_through: bool = False  # whether a column that may be no feature is left out, not refused
 
 
 def find_columns(table: Table, texts: Sequence[str], flag: str) -> list[int]:
@@ -43,27 +44,34 @@ def columns_to_fit(table: Table, roles: Roles, taken: set[int]) -> tuple[list[in
     if roles.columns:
         return _chosen(table, roles, taken), []
     features, ids, texts = _sort_by_content(table, taken)
-    for column in texts:
-        word = next(cell for cell in table.cells[:, column] if is_text(cell))
-        argument = table.argument(column)
-        classify = "" if roles.label else f"--label {argument} to train a classifier on it, or "
+    own = features if table.shape is None else []
+    labels = [j for j in own if not roles.label and _LABEL_NAME.fullmatch(table.name(j))]
+    counters = [j for j in own if j == 0 and _counts_rows(table.cells[:, 0])]
+    if roles.pass_through:
+        if others := sorted({*texts, *labels, *counters}):
+            note(f"copied, and not used (--columns overrides): {_titles(table, others)}")
+        return [j for j in features if j not in others], ids
+    keep = "name the features with --columns (--columns 1- takes all)"
+    if texts:
+        word = next(cell for cell in table.cells[:, texts[0]] if is_text(cell))
+        label = "NAME" if texts[1:] else table.argument(texts[0])
+        classify = "" if roles.label else f"--label {label} to train a classifier, or "
+        verb, them = ("hold", "them") if texts[1:] else ("holds", "it")
         raise ValueError(
-            f"{table.column_title(column)} holds text, such as {quoted(word)}; "
-            f"pass {classify}--ignore {argument} to leave it out"
+            f"{_titles(table, texts, 40)} {verb} text, such as {quoted(word)}; pass {classify}"
+            f"--ignore {','.join(map(table.argument, texts))} to leave {them} out"
         )
-    for column in features if table.shape is None else ():
+    for column in labels:
         title, argument = table.column_title(column), table.argument(column)
-        keep = "name the features with --columns (--columns 1- takes all)"
-        if not roles.label and _LABEL_NAME.fullmatch(table.name(column)):
-            raise ValueError(
-                f"{title} could be labels or a feature; pass --label {argument} to train a "
-                f"classifier, --ignore {argument} to leave it out, or {keep}"
-            )
-        if column == 0 and len(table.cells) >= 8 and _counts_rows(table.cells[:, 0]):
-            raise ValueError(
-                f"{title} counts the rows, so it could be an id or a feature; "
-                f"pass --id {argument}, or {keep}"
-            )
+        raise ValueError(
+            f"{title} could be labels or a feature; pass --label {argument} to train a "
+            f"classifier, --ignore {argument} to leave it out, or {keep}"
+        )
+    if counters:
+        raise ValueError(
+            f"{table.column_title(0)} counts the rows, so it could be an id or a feature; "
+            f"pass --id {table.argument(0)}, or {keep}"
+        )
     return features, ids
 
 
@@ -102,8 +110,8 @@ def _chosen(table: Table, roles: Roles, taken: set[int]) -> list[int]:
     return [j for j in find_columns(table, roles.columns, "--columns") if j not in taken]
 
 
-def _titles(table: Table, columns: list[int]) -> str:
-    return listed([table.column_title(column) for column in columns])
+def _titles(table: Table, columns: list[int], limit: int = 8) -> str:
+    return listed([table.column_title(column) for column in columns], limit)
 
 
 def _fold(name: str) -> str:
@@ -222,4 +230,4 @@ def _is_id(table: Table, column: int) -> bool:
 
 def _counts_rows(cells: np.ndarray) -> bool:
     values = np.array([any_number(cell) for cell in cells[:_PROBED_ROWS]])
-    return bool(values[0] % 1 == 0 and (np.diff(values) == 1).all())
+    return bool(len(values) >= 8 and values[0] % 1 == 0 and (np.diff(values) == 1).all())

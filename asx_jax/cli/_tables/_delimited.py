@@ -1,19 +1,17 @@
-"""Delimited text. NumPy reads plain numbers, with no extra; pandas reads the rest."""
+"""The table in a text file, among its titles and comments: whole, or in pieces."""
 
-import csv
 import dataclasses
-import io
 import re
 import statistics
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from asx_jax._runtime.checks import import_extra
+from asx_jax._text.cells import is_number, to_number
+from asx_jax._text.delimited import fields, find_delimiter, plain_numbers, records
 from asx_jax.cli._memory import check_memory, format_size
-from asx_jax.cli._messages import counted, listed, note, quoted
-from asx_jax.cli._tables._cells import is_number, to_number
+from asx_jax.cli._messages import listed, note, quoted
 from asx_jax.cli._tables._grid import column_names, note_passed_over, rest_of_table, table_in_grid
 from asx_jax.cli._tables._header import HEAD_ROWS, find_header
 from asx_jax.cli._tables._lines import Lines, read_lines
@@ -39,14 +37,14 @@ def read_text(path: Path, layout: Layout, stream: bool) -> Iterator[Table]:
         raise ValueError("it has only comments")
     check_memory(16 * len(rows) * width, f"reading {len(rows):,} rows of {width:,} fields")
     first = _plain_table(lines, rows, delimiter, layout) or table_in_grid(
-        _grid(lines, rows, delimiter), layout, delimiter, lines.is_last
+        _grid(lines, delimiter), layout, delimiter, lines.is_last
     )
     yield first
     for lines in pieces:
         if rows := _data_rows(lines, delimiter, width, layout):
             plain = first.cells.dtype != object and _with_numbers(first, lines, rows, delimiter)
             piece = plain or rest_of_table(
-                first, _grid(lines, rows, delimiter), lines.before, delimiter, lines.is_last
+                first, _grid(lines, delimiter), lines.before, delimiter, lines.is_last
             )
             if len(piece.cells):
                 yield dataclasses.replace(piece, continues=True)
@@ -62,33 +60,10 @@ def _dialect(lines: Lines, layout: Layout) -> tuple[str, int]:
     if not sample:
         raise ValueError("it has no rows")
     sample = sample[len(sample) // 2 :]
-    delimiter = layout.delimiter or (declared[1] if declared else _find_delimiter(sample))
+    delimiter = layout.delimiter or (declared[1] if declared else find_delimiter(sample))
     if delimiter == "," and not layout.delimiter and _is_one_column(texts[0], sample, layout):
         delimiter = ";"
-    return delimiter, statistics.median_high(map(len, _split(sample, delimiter)))
-
-
-def _split(lines: Iterable[str], delimiter: str) -> list[list[str]]:
-    """Each line's fields. The delimiter " " stands for any run of spaces and tabs."""
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    try:
-        return [next(csv.reader([x], delimiter=delimiter, skipinitialspace=True)) for x in lines]
-    except csv.Error:  # a field too long for the csv module: this is not the delimiter
-        return [[""]]
-
-
-def _find_delimiter(lines: list[str]) -> str:
-    """The delimiter that splits `lines` into the largest share of numbers."""
-    shares = {}
-    for delimiter in "\t;,| ":
-        records = _split(lines, delimiter)
-        if statistics.median_high(map(len, records)) > 1:
-            fields = [field for record in records for field in record[:100] if field.strip()]
-            shares[delimiter] = sum(map(is_number, fields)) / max(len(fields), 1)
-    if shares.get("\t") and shares.get(" ", 1) < 1:  # the spaces are inside texts: "Room 12"
-        del shares[" "]
-    return max(shares, key=shares.__getitem__, default=" ")
+    return delimiter, statistics.median_high(len(fields(x, delimiter)) for x in sample)
 
 
 def _is_one_column(first: str, lines: list[str], layout: Layout) -> bool:
@@ -119,12 +94,12 @@ def _data_rows(lines: Lines, delimiter: str, width: int, layout: Layout) -> list
         if layout.skips(row):
             lines.put(row, "")
         elif _is_remark(line := lines.get(row).lstrip()):
-            fields = _split([line], delimiter)[0]
+            cells = fields(line, delimiter)
             if row == layout.header and delimiter == " ":
                 lines.put(row, line.lstrip("#% "))
             elif row != layout.header and (
-                len(fields) != width
-                or (delimiter == " " and (len(fields[0]) == 1 or not any(map(is_number, fields))))
+                len(cells) != width
+                or (delimiter == " " and (len(cells[0]) == 1 or not any(map(is_number, cells))))
             ):
                 comments.append(row)
                 lines.put(row, "")
@@ -135,7 +110,7 @@ def _data_rows(lines: Lines, delimiter: str, width: int, layout: Layout) -> list
 
 def _plain_table(lines: Lines, rows: list[int], delimiter: str, layout: Layout) -> Table | None:
     """The table, if below any header it holds only numbers with decimal points."""
-    head = _split(map(lines.get, rows[:HEAD_ROWS]), delimiter)
+    head = [fields(lines.get(row), delimiter) for row in rows[:HEAD_ROWS]]
     width = len(head[-1])
     if layout.decimal == "," or not all(is_number(field) for field in head[-1]):
         return None
@@ -144,13 +119,11 @@ def _plain_table(lines: Lines, rows: list[int], delimiter: str, layout: Layout) 
         if all(np.isfinite(to_number(field, ",")) for field in dotted):
             return None
     transposed = layout.samples_in == "columns"
-    widest = max(map(len, head))
-    grid = np.array([record + [""] * (widest - len(record)) for record in head], object)
-    header, start = find_header(grid, rows[:HEAD_ROWS], layout.header, delimiter == " ")
+    header, start = find_header(_padded(head), rows[:HEAD_ROWS], layout.header, delimiter == " ")
     if (transposed and start) or (header is not None and len(head[header]) != width):
         return None
     names = None if header is None else column_names(head[header])
-    empty = Table(np.empty((0, width)), [], range(1, width + 1), names)
+    empty = Table(np.empty((0, width)), [], range(1, width + 1), names, None, delimiter)
     if not (table := _with_numbers(empty, lines, rows[start:], delimiter)):
         return None
     passed = [i for i in range(start) if i != header]
@@ -160,65 +133,24 @@ def _plain_table(lines: Lines, rows: list[int], delimiter: str, layout: Layout) 
 
 def _with_numbers(table: Table, lines: Lines, rows: list[int], delimiter: str) -> Table | None:
     """`table` with those rows in place of its own, if they are plain numbers of its width."""
-
-    def load(dtype: type, column: int | None = None) -> np.ndarray:
-        body, separator = map(lines.get, rows), None if delimiter == " " else delimiter
-        return np.loadtxt(body, dtype, comments=None, delimiter=separator, usecols=column, ndmin=2)
-
-    try:
-        cells = load(float) if rows else None
-    except ValueError:
-        return None
+    cells = plain_numbers(map(lines.get, rows), delimiter) if rows else None
     if cells is None or cells.shape[1] != len(table.columns):
         return None
-    return dataclasses.replace(
-        table, cells=cells, rows=rows, spelling=lambda column: load(object, column)[:, 0]
-    )
+
+    def spelling(columns: list[int]) -> np.ndarray:
+        return plain_numbers(map(lines.get, rows), delimiter, dtype=object, usecols=columns)
+
+    return dataclasses.replace(table, cells=cells, rows=rows, spelling=spelling)
 
 
-def _grid(lines: Lines, rows: list[int], delimiter: str) -> np.ndarray:
+def _grid(lines: Lines, delimiter: str) -> np.ndarray:
     """Every field as a string, with one row for each record, the empty ones too."""
-    try:
-        pandas = import_extra("pandas", "io")
-    except ImportError as error:
-        raise ImportError(f"{_first_obstacle(lines, rows, delimiter)}; {error}") from None
-    text = "\n".join(lines.texts)
     width = max(len(line.split(None if delimiter == " " else delimiter)) for line in lines.texts)
     size = _BYTES_PER_STRING * len(lines.texts) * width
-    check_memory(size, f"reading {len(rows):,} rows of {width:,} fields")
-    if any(line.count('"') % 2 for line in lines.texts):  # a record may span several lines
-        width *= 2
-    try:
-        frame = pandas.read_csv(
-            io.BytesIO(text.encode()),
-            sep=r"\s+" if delimiter == " " else delimiter,
-            header=None,
-            names=range(width),
-            index_col=False,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-        )
-    except pandas.errors.ParserError as error:
-        if opened := re.search(r"EOF inside string starting at row (\d+)", str(error)):
-            row = lines.before + int(opened[1]) + 1
-            raise ValueError(f"row {row} opens a quote that never closes") from None
-        raise ValueError(f"it cannot be split into fields: {str(error).strip()}") from None
-    return frame.to_numpy(object)
+    check_memory(size, f"reading {len(lines.texts):,} rows of up to {width:,} fields")
+    return _padded(records(lines.texts, delimiter, lines.before))
 
 
-def _first_obstacle(lines: Lines, rows: list[int], delimiter: str) -> str:
-    """Why the text is not plain numbers."""
-    width = None
-    for row in rows[1:] or rows:
-        fields = lines.get(row).split(None if delimiter == " " else delimiter)
-        for field in fields:
-            try:
-                float(field)
-            except ValueError:
-                return f"row {row} has {quoted(field)}, which is not a plain number"
-        if len(fields) != (width := width or len(fields)):
-            return f"row {row} has {counted(len(fields), 'field')}, not {width}"
-    return "it is not a plain table of numbers"
+def _padded(rows: list[list[str]]) -> np.ndarray:
+    width = max(map(len, rows))
+    return np.array([row + [""] * (width - len(row)) for row in rows], object)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from asx_jax._text.cells import any_number, is_blank, is_text, to_text
 from asx_jax.cli._messages import counted, listed, note, quoted
-from asx_jax.cli._tables._cells import any_number, is_blank, is_text, to_text
 from asx_jax.cli._tables._header import HEAD_ROWS, find_header
 from asx_jax.cli._tables._table import Layout, Table
 

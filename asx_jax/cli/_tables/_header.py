@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from asx_jax._text.cells import any_number, is_blank, is_number, is_text
 from asx_jax.cli._messages import quoted
-from asx_jax.cli._tables._cells import any_number, is_blank, is_number, is_text
 
 HEAD_ROWS = 60
 """How many rows that are not empty are looked at."""

@@ -9,11 +9,11 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
+from asx_jax._archive import Stored, as_damage
 from asx_jax._runtime.checks import import_extra
+from asx_jax._text.cells import to_text
 from asx_jax.cli._memory import check_memory, format_size
 from asx_jax.cli._messages import listed, note, quoted
-from asx_jax.cli._tables._arrays import Stored
-from asx_jax.cli._tables._cells import to_text
 
 if TYPE_CHECKING:
     import h5py
@@ -53,15 +53,11 @@ def _classic_variables(path: Path) -> _Variables:
         return matlab.loadmat(part)
 
     check_memory(2 * path.stat().st_size, f"reading {format_size(path.stat().st_size)}")
-    try:
-        with warnings.catch_warnings(action="ignore"), open(path, "rb") as file:
-            is_version_4 = matlab.matfile_version(file)[0] == 0
-            parts = [file] if is_version_4 else [x for _, x in matlab.varmats_from_mat(file)]
-            variables = [variable for part in parts for variable in load(part).items()]
-    except MemoryError:
-        raise
-    except Exception as error:  # SciPy raises many kinds on a damaged file
-        raise ValueError(f"it is cut short or damaged: {error}") from None
+    # SciPy raises many kinds of error on a damaged file.
+    with open(path, "rb") as file, as_damage(Exception), warnings.catch_warnings(action="ignore"):
+        is_version_4 = matlab.matfile_version(file)[0] == 0
+        parts = [file] if is_version_4 else [x for _, x in matlab.varmats_from_mat(file)]
+        variables = [variable for part in parts for variable in load(part).items()]
     for name, value in variables:
         if isinstance(value, matlab.MatlabOpaque) and name == "None":
             name = to_text(value[0][0])  # SciPy leaves an object's name in its first field
@@ -100,22 +96,19 @@ def _hdf5_variables(path: Path) -> _Variables:
         with h5py.File(path) as file:
             return file[name][()].T
 
-    try:
-        with h5py.File(path) as file:
-            names: list[str] = []
-            file.visit(names.append)
-            for name in (name for name in names if not name.startswith("#")):
-                item = file[name]
-                if "MATLAB_empty" in item.attrs or _class_of(item.parent) not in _STRUCTS:
-                    continue  # an empty array holds its shape, and an object its private parts
-                is_array = isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf"
-                if is_array and _class_of(item) in _NUMBERS:
-                    loader = functools.partial(load, name)
-                    yield name.replace("/", "."), Stored(item.shape[::-1], item.dtype, loader)
-                elif not (isinstance(item, h5py.Group) and _class_of(item) in _STRUCTS):
-                    yield name.replace("/", "."), None
-    except (OSError, KeyError) as error:
-        raise ValueError(f"it is cut short or damaged: {error}") from None
+    with as_damage(OSError, KeyError), h5py.File(path) as file:
+        names: list[str] = []
+        file.visit(names.append)
+        for name in (name for name in names if not name.startswith("#")):
+            item = file[name]
+            if "MATLAB_empty" in item.attrs or _class_of(item.parent) not in _STRUCTS:
+                continue  # an empty array holds its shape, and an object its private parts
+            is_array = isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf"
+            if is_array and _class_of(item) in _NUMBERS:
+                loader = functools.partial(load, name)
+                yield name.replace("/", "."), Stored(item.shape[::-1], item.dtype, loader)
+            elif not (isinstance(item, h5py.Group) and _class_of(item) in _STRUCTS):
+                yield name.replace("/", "."), None
 
 
 def _class_of(item: "h5py.HLObject") -> str:

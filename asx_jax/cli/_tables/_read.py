@@ -1,11 +1,10 @@
 """Telling a file's format from its first bytes, whatever its name says."""
 
 import zipfile
-import zlib
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from asx_jax._archive import PathLike
+from asx_jax._archive import PICKLE, PICKLE_STARTS, ZIP_DAMAGE, PathLike, as_damage, stored_arrays
 from asx_jax.cli._tables import _arrays
 from asx_jax.cli._tables._delimited import read_text
 from asx_jax.cli._tables._matlab import mat_arrays
@@ -15,13 +14,10 @@ from asx_jax.cli._tables._unpack import unpacked
 from asx_jax.cli._tables._workbook import read_workbook
 
 _REFUSED = {
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, and asx_jax opens no pickles",
+    PICKLE_STARTS: PICKLE,
     (b"\xd0\xcf\x11\xe0",): "an old or password-protected workbook; save it as .xlsx or CSV",
-    (
-        b"\x1f\x8b",
-        b"\xfd7zXZ",
-        b"\x28\xb5\x2f\xfd",
-    ): "compressed twice, or by zstd; unpack it first",
+    (b"\x1f\x8b", b"\xfd7zXZ"): "compressed twice; unpack it first",
+    (b"\x28\xb5\x2f\xfd",): "compressed by zstd; unpack it first",
     (b"ARROW1", b"\x89HDF"): "Arrow or HDF5; save it as Parquet, .npy or CSV",
     (b"version https://git-lfs",): "a Git LFS pointer; fetch its data with git lfs pull",
 }
@@ -46,11 +42,8 @@ def read_tables(
         reserved: Names of arrays that hold labels or ids, and so are not the data.
         stream: Whether text and Parquet may come in several pieces. Otherwise there is exactly one.
     """
-    try:
-        with unpacked(Path(path), stream) as plain:
-            yield from _read(plain, layout, reserved, stream)
-    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise ValueError(f"it is cut short or damaged: {error}") from None
+    with as_damage(*ZIP_DAMAGE), unpacked(Path(path), stream) as plain:
+        yield from _read(plain, layout, reserved, stream)
 
 
 def _read(path: Path, layout: Layout, reserved: Collection[str], stream: bool) -> Iterator[Table]:
@@ -67,9 +60,9 @@ def _read(path: Path, layout: Layout, reserved: Collection[str], stream: bool) -
     elif kind == "a workbook":
         yield read_workbook(path, layout)
     elif kind == "a .npy file":
-        yield _arrays.read_npy(path, layout)
+        yield _arrays.as_table(stored_arrays(path)[""].load(), layout)
     else:
-        arrays = _arrays.npz_arrays(path) if kind == "an .npz file" else mat_arrays(path, start)
+        arrays = stored_arrays(path) if kind == "an .npz file" else mat_arrays(path, start)
         yield _arrays.choose_array(arrays, layout, reserved)
 
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from asx_jax._text.cells import any_number, decimal_mark, is_blank, is_missing, to_numbers, to_text
 from asx_jax.cli._messages import counted, listed, note, quoted
-from asx_jax.cli._tables import _cells
 from asx_jax.cli._tables._columns import Roles, columns_for_model, columns_to_fit, find_columns
 from asx_jax.cli._tables._table import Table
 
@@ -27,6 +27,7 @@ class Samples:
         labels: Shape (N,), or None.
         ids: Columns of shape (N,) to copy to the output, by name.
         complete: Shape (N,): whether a row is in use.
+        decimal: The decimal mark of the table's text.
     """
 
     table: Table
@@ -37,6 +38,7 @@ class Samples:
     labels: np.ndarray | None
     ids: dict[str, np.ndarray]
     complete: np.ndarray
+    decimal: str
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -67,9 +69,18 @@ class Samples:
     def __iter__(self) -> Iterator[np.ndarray]:
         return (values for _, values in self.batches())
 
-    def checked(self, skip_incomplete: bool) -> "Samples":
-        """These samples once every value and label is known to be there."""
-        complete = np.concatenate([np.isfinite(values).all(axis=1) for values in self])
+    def checked(
+        self, skip_incomplete: bool, keep_gaps: bool = False, can_fill: bool = False
+    ) -> "Samples":
+        """These samples once every value and label is known to be there.
+
+        Args:
+            skip_incomplete: Whether to leave out a row that lacks one, and not refuse it.
+            keep_gaps: Whether a cell that is blank, or a sign such as NA, may stay as NaN.
+            can_fill: Whether the refusal of such a gap is to name `--fill-gaps`.
+        """
+        faults = (self._faults(*batch, keep_gaps).any(axis=1) for batch in self.batches())
+        complete = ~np.concatenate(list(faults))
         if self.labels is not None and self.labels.dtype.kind in "Uf":
             is_text = self.labels.dtype.kind == "U"
             complete &= self.labels != "" if is_text else np.isfinite(self.labels)
@@ -78,31 +89,40 @@ class Samples:
         bad = np.flatnonzero(~complete)
         can_skip = complete.any() or self.table.continues
         if not (skip_incomplete and can_skip):
+            fault, is_gap = self._first_fault(bad[0], keep_gaps)
             such = f"the {len(bad):,} such rows" if len(bad) > 1 else "that row"
-            advice = f"; mend it, or pass --skip-incomplete to leave out {such}"
-            raise ValueError(
-                self._fault(bad[0]) + (advice if can_skip else ", and no row is complete")
-            )
+            flags = ["--fill-gaps to learn from incomplete rows"] * (can_fill and is_gap)
+            flags += [f"--skip-incomplete to leave out {such}"] * bool(can_skip)
+            advice = f"; mend it, or pass {', or '.join(flags)}" if flags else ""
+            raise ValueError(fault + ", and no row is complete" * (not can_skip) + advice)
         rows = listed([self.table.rows[row] for row in bad[:8]]) + ", ..." * (len(bad) > 8)
         note(f"left out {counted(len(bad), 'incomplete row')}: {rows}")
         return dataclasses.replace(self, complete=complete)
 
-    def _fault(self, row: int) -> str:
-        values = self.source[row, self.features]
-        with np.errstate(over="ignore"):
-            bad = np.flatnonzero(~np.isfinite(values.astype(self.dtype)))
+    def _faults(self, rows: np.ndarray, values: np.ndarray, keep_gaps: bool) -> np.ndarray:
+        """Which of those rows' `values` (m, d) cannot be used."""
+        faults = ~np.isfinite(values)
+        if keep_gaps:
+            row, feature = np.nonzero(faults)
+            cells = self.table.cells[rows[row], np.take(self.features, feature)]
+            faults[row, feature] = [not is_missing(cell) for cell in cells]
+        return faults
+
+    def _first_fault(self, row: int, keep_gaps: bool) -> tuple[str, bool]:
+        """What is wrong with a row, and whether that is a gap."""
+        rows = np.array([row])
+        bad = np.flatnonzero(self._faults(rows, self.values(rows), keep_gaps))
         if not bad.size:
-            return f"{self.table.row_title(row)} has no label"
+            return f"{self.table.row_title(row)} has no label", False
         column = self.features[bad[0]]
-        cell = self.table.cells[row, column]
-        place = f"{self.table.row_title(row)}, {self.table.column_title(column)}"
-        if _cells.is_blank(cell):
-            return f"{place} is empty"
-        if np.isfinite(values[bad[0]]):
-            return f"{place}: {cell} is too large for {self.dtype} (fit has --float64)"
-        if isinstance(cell, str) and np.isfinite(_cells.any_number(cell)):
-            return f"{place}: {quoted(cell)} has the other decimal mark (see --decimal)"
-        return f"{place}: {quoted(cell)} is not a finite number"
+        cell, place = self.table.cells[row, column], self.table.place(row, column)
+        if is_blank(cell):
+            return f"{place} is empty", True
+        if np.isfinite(self.source[row, column]):
+            return f"{place}: {cell} is too large for {self.dtype} (fit has --float64)", False
+        if isinstance(cell, str) and np.isfinite(any_number(cell)):
+            return f"{place}: {quoted(cell)} has the other decimal mark (see --decimal)", False
+        return f"{place}: {quoted(cell)} is not a finite number", is_missing(cell)
 
 
 def choose_samples(
@@ -137,14 +157,28 @@ def choose_samples(
         is_free = name and name not in ids and name not in copied
         copied[name if is_free else f"column_{table.columns[column]}"] = column
     own_names = _feature_names(table, features) if width is None else None
-    decimal = _cells.decimal_mark(table, features) if table.cells.dtype == object else "."
+    decimal = _decimal_mark(table, features) if table.cells.dtype == object else "."
 
     for piece in itertools.chain([table], tables):
         source = _as_numbers(piece, features, decimal)
         labels = None if roles.label is None else _labels(piece, roles.label, label_columns)
         all_ids = ids | {name: _as_texts(piece, column) for name, column in copied.items()}
         complete = np.broadcast_to(True, len(source))
-        yield Samples(piece, source, features, dtype, own_names, labels, all_ids, complete)
+        yield Samples(piece, source, features, dtype, own_names, labels, all_ids, complete, decimal)
+
+
+def _decimal_mark(table: Table, columns: list[int]) -> str:
+    if table.decimal:
+        return table.decimal
+    mark, doubtful = decimal_mark(row[column] for row in table.cells for column in columns)
+    # 1.234 is in doubt only among semicolons, which go with decimal commas.
+    if doubtful is not None and (mark == "," or table.delimiter == ";"):
+        row, column = doubtful // len(columns), columns[doubtful % len(columns)]
+        raise ValueError(
+            f"{table.place(row, column)}: {quoted(table.cells[row, column])} has either a decimal "
+            "mark or a thousands mark; pass --decimal comma or --decimal point"
+        )
+    return mark
 
 
 def _as_numbers(table: Table, features: list[int], decimal: str) -> np.ndarray:
@@ -152,7 +186,7 @@ def _as_numbers(table: Table, features: list[int], decimal: str) -> np.ndarray:
         return table.cells
     numbers = np.zeros(table.cells.shape)
     for column in features:
-        numbers[:, column] = _cells.to_numbers(table.cells[:, column], decimal)
+        numbers[:, column] = to_numbers(table.cells[:, column], decimal)
     if not table.continues:
         negative = table.cells[numbers < 0]
         if cell := next((x for x in negative if isinstance(x, str) and "(" in x), None):
@@ -161,7 +195,7 @@ def _as_numbers(table: Table, features: list[int], decimal: str) -> np.ndarray:
 
 
 def _as_texts(table: Table, column: int) -> np.ndarray:
-    return np.array([_cells.to_text(cell) for cell in table.written(column)], object)
+    return np.array([to_text(cell) for cell in table.written([column])[:, 0]], object)
 
 
 def _feature_names(table: Table, features: list[int]) -> tuple[str, ...] | None:
@@ -190,10 +224,10 @@ def _labels(table: Table, label: str, columns: list[int]) -> np.ndarray:
     if not columns:
         cells = _beside(table, label)
     else:
-        cells = table.cells[:, columns] if columns[1:] else table.written(columns[0])
+        cells = table.cells[:, columns] if columns[1:] else table.written(columns)[:, 0]
     if cells.ndim == 2:
         return _one_hot(table, cells, columns)
-    texts = [_cells.to_text(cell) for cell in cells]
+    texts = [to_text(cell) for cell in cells]
     values = {text: _label_value(text) for text in set(texts)}
     if None in values.values():
         spellings = collections.Counter(text.casefold() for text in values)
@@ -214,7 +248,7 @@ def _label_value(text: str) -> float | None:
 
 
 def _one_hot(table: Table, cells: np.ndarray, columns: list[int]) -> np.ndarray:
-    marks = np.vectorize(_cells.any_number, otypes=[float])(cells)
+    marks = np.vectorize(any_number, otypes=[float])(cells)
     valid = np.isin(marks, (0, 1)).all(axis=1) & (marks.sum(axis=1) == 1)
     if not valid.all():
         raise ValueError(

@@ -44,7 +44,7 @@ class Table:
         transposed: Whether `rows` are the file's columns.
         shape: An array's shape in its file; None for text and workbooks.
         beside: The file's other arrays by name, each loaded by a call.
-        spelling: Gives a column as the file spells it, where `cells` has lost that ("007").
+        spelling: Gives columns as the file spells them, where `cells` has lost that ("007").
         continues: Whether these rows follow an earlier piece of the same file.
     """
 
@@ -57,15 +57,18 @@ class Table:
     transposed: bool = False
     shape: tuple[int, ...] | None = None
     beside: Mapping[str, Callable[[], np.ndarray]] = dataclasses.field(default_factory=dict)
-    spelling: Callable[[int], np.ndarray] | None = None
+    spelling: Callable[[list[int]], np.ndarray] | None = None
     continues: bool = False
 
     def name(self, column: int) -> str:
         return self.names[column] if self.names else ""
 
-    def written(self, column: int) -> np.ndarray:
-        """A column's cells (n,), as close to the file's own spelling as they can be had."""
-        return self.spelling(column) if self.spelling else self.cells[:, column]
+    def written(self, columns: list[int]) -> np.ndarray:
+        """Those k columns' cells (n, k), as close to the file's spelling as they can be had."""
+        return self.spelling(columns) if self.spelling else self.cells[:, columns]
+
+    def place(self, row: int, column: int) -> str:
+        return f"{self.row_title(row)}, {self.column_title(column)}"
 
     def row_title(self, row: int) -> str:
         return f"{'column' if self.transposed else 'row'} {self.rows[row]}"
@@ -78,4 +81,5 @@ class Table:
         """What to type after a flag to mean that column."""
         name = self.name(column)
         usable = name and name.isprintable() and (self.names or ()).count(name) == 1
-        return shlex.quote(name) if usable and name[0] != "-" else str(self.columns[column])
+        is_plain = not name.startswith("-") and "," not in name
+        return shlex.quote(name) if usable and is_plain else str(self.columns[column])

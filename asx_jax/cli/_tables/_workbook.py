@@ -1,19 +1,18 @@
 """Excel workbooks, through pandas."""
 
-import contextlib
 import io
 import warnings
 import zipfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
+from asx_jax._archive import as_damage
 from asx_jax._runtime.checks import import_extra
+from asx_jax._text.cells import is_number
 from asx_jax.cli._memory import check_memory, format_size
 from asx_jax.cli._messages import listed, note, quoted
-from asx_jax.cli._tables._cells import is_number
 from asx_jax.cli._tables._grid import table_in_grid
 from asx_jax.cli._tables._header import HEAD_ROWS
 from asx_jax.cli._tables._table import Layout, Table
@@ -38,25 +37,15 @@ def read_workbook(path: Path, layout: Layout) -> Table:
     check_memory(3 * size, f"reading a workbook that unpacks to {format_size(size)}")
     with warnings.catch_warnings(), open(path, "rb") as file:
         warnings.simplefilter("ignore", UserWarning)  # about styles, which are not read
-        with _as_damage():
+        with as_damage(Exception):  # openpyxl lets through whatever its XML parser raises
             book = pandas.ExcelFile(_as_usual(file), engine="openpyxl")
             heads = {name: _grid(book, name, 4 * HEAD_ROWS) for name in book.sheet_names}
         sheet = _choose_sheet(heads, layout.sheet)
-        with _as_damage():
+        with as_damage(Exception):
             grid = _grid(book, sheet)
     layout.check_skip(len(grid))
     grid[[i for i in range(len(grid)) if layout.skips(i + 1)]] = ""
     return table_in_grid(grid, layout)
-
-
-@contextlib.contextmanager
-def _as_damage() -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever its XML parser raises
-        raise ValueError(f"the workbook is damaged: {error}") from None
 
 
 def _as_usual(file: IO[bytes]) -> IO[bytes]:

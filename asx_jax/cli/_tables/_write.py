@@ -5,7 +5,7 @@ import csv
 import io
 import itertools
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from asx_jax._archive import replacing
 from asx_jax._runtime.checks import import_extra
 from asx_jax._text.writing import as_cell, printable
+from asx_jax.cli._tables._table import Table
 
 Batch = Sequence[np.ndarray]
 """One array of shape (m,) for each column."""
@@ -33,17 +34,30 @@ def check_format(path: Path | None, num_rows: int, *more_suffixes: str) -> None:
             raise ValueError(f"{path}: a sheet cannot hold {num_rows:,} rows; write a .csv file")
 
 
-def write_table(path: Path | None, names: Sequence[str] | None, batches: Iterable[Batch]) -> None:
-    """Write CSV, TSV or xlsx by the suffix of `path`, atomically; or print CSV if it is None."""
-    header = [] if names is None else [[np.array([name], object) for name in _distinct(names)]]
-    batches = itertools.chain(header, batches)
+def write_table(
+    path: Path | None,
+    names: Sequence[str] | None,
+    batches: Iterable[Batch],
+    like: Table | None = None,
+) -> None:
+    """Write CSV, TSV or xlsx by the suffix of `path`, atomically; or print CSV if it is None.
+
+    `like` is the user's own table, if this is a copy of it. Its names are kept. If it was read
+    from text, so are its delimiter and its cells, which are as safe as they were.
+    """
+    if names is not None:
+        header = [np.array([name], object) for name in (names if like else _distinct(names))]
+        batches = itertools.chain([header], batches)
+    suffix, own = path.suffix.lower() if path else ".csv", like.delimiter if like else None
+    delimiter = own if own and suffix != ".tsv" else _DELIMITERS.get(suffix, "")
+    spell = str if own else as_cell
     if path is None:
-        return _write_text(sys.stdout, ",", batches)
+        return _write_text(sys.stdout, delimiter, batches, spell)
     with replacing(path) as file:
-        if path.suffix.lower() == ".xlsx":
+        if suffix == ".xlsx":
             return _write_workbook(file, batches)
         text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
-        _write_text(text, _DELIMITERS[path.suffix.lower()], batches)
+        _write_text(text, delimiter, batches, spell)
         text.detach()
 
 
@@ -55,17 +69,18 @@ def _distinct(names: Sequence[str]) -> Iterator[str]:
         yield name + "_" * later[name]
 
 
-def _strings(column: np.ndarray) -> list[str]:
-    if column.dtype.kind in "biuf":
-        # These are the shortest digits that read back the same. A masked cell stays empty.
-        return np.ma.filled(column.astype(str), "").tolist()
-    return [as_cell(str(cell)) for cell in column]
+def _write_text(
+    file: IO[str], delimiter: str, batches: Iterable[Batch], spell: Callable[[str], str]
+) -> None:
+    def strings(column: np.ndarray) -> list[str]:
+        if column.dtype.kind in "biuf":
+            # These are the shortest digits that read back the same. A masked cell stays empty.
+            return np.ma.filled(column.astype(str), "").tolist()
+        return [spell(str(cell)) for cell in column]
 
-
-def _write_text(file: IO[str], delimiter: str, batches: Iterable[Batch]) -> None:
     writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
     for batch in batches:
-        writer.writerows(zip(*map(_strings, batch), strict=True))
+        writer.writerows(zip(*map(strings, batch), strict=True))
 
 
 def _write_workbook(file: IO[bytes], batches: Iterable[Batch]) -> None:
@@ -74,14 +89,17 @@ def _write_workbook(file: IO[bytes], batches: Iterable[Batch]) -> None:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("asx-jax")
 
+    def stored(value: Any) -> Any:
+        if value == "" or isinstance(value, int | float | np.number):
+            return None if value == "" else value
+        cell = openpyxl.cell.WriteOnlyCell(sheet, printable(str(value)))
+        cell.data_type, cell.quotePrefix = "s", True
+        return cell
+
     def cells(column: np.ndarray) -> list[Any]:
-        if column.dtype.kind in "biuf":
-            shortest = column.astype(str).astype(float) if column.dtype.kind == "f" else column
-            return shortest.tolist()
-        texts = [openpyxl.cell.WriteOnlyCell(sheet, printable(str(cell))) for cell in column]
-        for cell in texts:
-            cell.data_type, cell.quotePrefix = "s", True
-        return texts
+        if column.dtype.kind not in "biuf":
+            return [*map(stored, column)]
+        return (column.astype(str).astype(float) if column.dtype.kind == "f" else column).tolist()
 
     num_rows = 0
     for batch in batches:

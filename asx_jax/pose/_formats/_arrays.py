@@ -1,13 +1,13 @@
 """Keypoints in NumPy's `.npy` and `.npz` files."""
 
 import dataclasses
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from asx_jax._archive import DAMAGE, array_layout
+from asx_jax._archive import DAMAGE, stored_arrays
+from asx_jax._limits import check_inflation
 from asx_jax.pose._formats._detections import OVERSHOOT, Detections, one_person, refuse_depth
 
 _POINTS = ("points2d", "points", "keypoints")
@@ -17,19 +17,11 @@ _SCORES = ("confidence", "scores", "keypoint_scores")
 def load_arrays(path: Path) -> dict[str, np.ndarray]:
     """The arrays of an `.npz` by name, or that of an `.npy` under "". Pickles stay shut."""
     try:
-        if not zipfile.is_zipfile(path):
-            with open(path, "rb") as file:
-                array_layout(file, path.stat().st_size)
-            return {"": np.load(path, allow_pickle=False)}
-        with zipfile.ZipFile(path) as archive:
-            for member in archive.infolist():
-                with archive.open(member) as stream:
-                    array_layout(stream, member.file_size)
-        with np.load(path, allow_pickle=False) as arrays:
-            return dict(arrays)
+        stored = stored_arrays(path)
+        check_inflation(sum(array.nbytes for array in stored.values()), path.stat().st_size)
+        return {name: np.array(array.load()) for name, array in stored.items()}
     except DAMAGE as error:
-        cause = "it holds a pickle, and asx_jax opens none" if "pickle" in str(error) else error
-        raise ValueError(f"{path} cannot be read as NumPy's arrays: {cause}") from None
+        raise ValueError(f"{path} cannot be read as NumPy's arrays: {error}") from None
 
 
 def read_arrays(path: Path, view: int | None) -> Detections:

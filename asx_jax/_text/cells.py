@@ -1,20 +1,20 @@
 """What a cell means: a number under one of two decimal marks, a missing value, or text."""
 
-import itertools
+import contextlib
 import math
 import re
 import unicodedata
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from asx_jax.cli._messages import quoted
-from asx_jax.cli._tables._table import Table
-
 _MISSING = re.compile(
-    r"|[+-]?(nan|inf|infinity|∞)|n/?a|<na>|null|none|[-?.]|#(n/a|div/0!|value!|ref!|name\?|num!)",
+    r"|[+-]?(nan|nan\(ind\)|1\.#(ind|qnan)0*)|n/?a|<na>|null|none|[-?.]"
+    r"|#(n/a|div/0!|value!|ref!|name\?|num!)",
     re.IGNORECASE,
 )
+_INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
 _TRUTH = {"true": 1.0, "false": 0.0}
 _TYPOGRAPHY = str.maketrans(
     "\u2212\u2013\uff0d\uff0b\uff0e\uff0c\u00a0\u202f\u2009\u2019", "---+.,   '"
@@ -53,9 +53,14 @@ def is_number(cell: Any) -> bool:
     return not math.isnan(any_number(cell))
 
 
+def is_missing(cell: Any) -> bool:
+    """Whether a cell is a gap: blank, NaN, or a sign such as NA."""
+    return bool(_MISSING.fullmatch(cell.strip())) if isinstance(cell, str) else math.isnan(cell)
+
+
 def is_text(cell: Any) -> bool:
-    """Whether a cell holds words: neither a number nor a sign that one is missing."""
-    return isinstance(cell, str) and not is_number(cell) and not _MISSING.fullmatch(cell.strip())
+    """Whether a cell holds words: neither a number, finite or not, nor a gap."""
+    return not (is_number(cell) or is_missing(cell) or _INFINITE.fullmatch(cell.strip()))
 
 
 def is_blank(cell: Any) -> bool:
@@ -72,26 +77,24 @@ def to_text(cell: Any) -> str:
     return text.replace("\u00a0", " ").replace("\u200b", "").replace("\ufeff", "").strip()
 
 
-def to_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
-    """A column of objects (n,) as float64, with NaN where a cell is no number."""
+def to_numbers(cells: Sequence[Any] | np.ndarray, decimal: str) -> np.ndarray:
+    """n cells as float64 (n,), with NaN where a cell is no number."""
     text = "".join(cell for cell in cells if isinstance(cell, str))
     if "_" not in text and {".": ",", ",": "."}[decimal] not in text:
-        try:  # several times faster than the pattern, and enough for most columns
-            if decimal == ",":
-                return np.array([str(cell).replace(",", ".") for cell in cells], float)
-            return cells.astype(float)
-        except ValueError:
-            pass
+        pointed = [str(cell).replace(",", ".") for cell in cells] if decimal == "," else cells
+        with contextlib.suppress(ValueError):  # faster than the pattern, and mostly enough
+            return np.array(pointed, float)
     return np.array([to_number(cell, decimal) for cell in cells])
 
 
-def decimal_mark(table: Table, columns: list[int]) -> str:
-    """The mark that those columns use, from the cells that only one mark can read."""
-    if table.decimal:
-        return table.decimal
-    votes, doubtful = {".": 0, ",": 0}, None
-    for row, column in itertools.product(range(len(table.cells)), columns):
-        cell = table.cells[row, column]
+def decimal_mark(cells: Iterable[Any]) -> tuple[str, int | None]:
+    """The mark of most cells that only one mark can read, and None.
+
+    If there are no such cells, the mark in the first cell that both can read, and its index.
+    """
+    votes = {".": 0, ",": 0}
+    doubt: tuple[str, int | None] = (".", None)
+    for index, cell in enumerate(cells):
         if not isinstance(cell, str) or ("." not in cell and "," not in cell):
             continue
         marks = [mark for mark in votes if not math.isnan(to_number(cell, mark))]
@@ -99,12 +102,6 @@ def decimal_mark(table: Table, columns: list[int]) -> str:
             votes[marks[0]] += 1
             if votes[marks[0]] == 100:
                 break
-        # 1.234 is in doubt only among semicolons, which go with decimal commas.
-        elif marks and not doubtful and ("," in cell or table.delimiter == ";"):
-            doubtful = f"{table.row_title(row)}, {table.column_title(column)}: {quoted(cell)}"
-    if doubtful and not any(votes.values()):
-        raise ValueError(
-            f"{doubtful} has either a decimal mark or a thousands mark; "
-            "pass --decimal comma or --decimal point"
-        )
-    return "," if votes[","] > votes["."] else "."
+        elif marks and (doubt[1] is None or (doubt[0] == "." and "," in cell)):
+            doubt = ("," if "," in cell else ".", index)
+    return (max(votes, key=votes.__getitem__), None) if any(votes.values()) else doubt
