@@ -23,7 +23,7 @@ from experiments.report import write_table
 SHIPPED = Path(asx.pose.__file__).with_name("default_prior.asx")
 NUM_POSES = 60_000
 
-# Subjects 77 and 114 lie down and get up, and 87 to 89 are acrobats. The others mostly walk and run.
+# Subjects 77 and 114 lie down and get up, and 87 to 89 are acrobats. The rest mostly walk and run.
 TEST_SUBJECTS = (2, 5, 9, 16, 35, 39, 77, 87, 88, 89, 114)
 VALIDATION_SUBJECTS = (7, 13, 40, 60, 69, 86, 90, 120, 135, 143)
 
@@ -35,7 +35,14 @@ class Settings(NamedTuple):
     leaning_weight: float = 3.0  # how much more often a pose is drawn if `is_leaning`
 
 
-CANDIDATES = (Settings(),)
+CANDIDATES = (
+    Settings(),
+    Settings(leaning_weight=1.0),
+    Settings(smoothing=0.2),
+    Settings(smoothing=1.0),
+    Settings(num_bases=250),
+    Settings(num_bases=250, max_simplices=640),
+)
 
 
 def is_leaning(poses: np.ndarray) -> np.ndarray:

@@ -17,10 +17,10 @@ from asx_jax.sphere import SphereMap
 def default_prior() -> Prior:
     """A prior over everyday and athletic human poses, on the 17 joints of `H36M`, in millimetres.
 
-    Its poses have the pelvis at the origin and y up, and face +z. It was trained on 20,000 poses,
-    half of them mirrored, of 11 adults who walk, run, jump, dance, climb, box, sit and gesture.
-    The data is from mocap.cs.cmu.edu, which was created with funding from NSF EIA-0196217. So do
-    not score it on CMU's poses.
+    Its poses have the pelvis at the origin and y up, and face +z. It was trained on 60,000 poses,
+    half of them mirrored, from 2,101 trials of adults who walk, dance, play sports, tumble, sit
+    and lie down. The data is from mocap.cs.cmu.edu, which was created with funding from
+    NSF EIA-0196217. So do not score it on CMU's poses.
 
     Example:
         >>> prior = default_prior()
