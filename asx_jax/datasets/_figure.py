@@ -15,9 +15,10 @@ _X, _Y, _Z = range(3)
 _LEFT, _RIGHT = 1, -1
 _Turn = tuple[int, jax.Array | float]  # an axis, and degrees about it
 
-_ANKLES, _ANKLE_HEIGHT = (3, 6), 80
-_PERIOD, _STRIDES = 6.0, 6  # a clip repeats after so many seconds, and gait cycles
-_PATH_RADIUS = 650
+_HIP_WIDTH, _THIGH, _SHIN, _ANKLE_HEIGHT = 260, 440, 445, 80
+_PERIOD, _STRIDES = 6.0, 4  # a clip repeats after so many seconds, and gait cycles
+_PATH_RADIUS, _STANCE_WIDTH = 650, 180
+_RAMP = 0.2  # the share of the walk in which the figure speeds up, and that in which it slows down
 
 
 class _Activity(NamedTuple):
@@ -62,7 +63,7 @@ def articulated_figure(key: jax.Array, n: int) -> jax.Array:
 def articulated_clip(key: jax.Array, n: int, *, frame_rate: float = 30.0) -> jax.Array:
     """Successive poses of that figure: it walks round a circle, stops, squats and reaches up.
 
-    The motion is smooth, and repeats every 6 seconds.
+    The motion is smooth, and repeats every 6 seconds. A foot on the floor does not slide.
 
     Args:
         key: A random key, for the small movements of each joint.
@@ -89,22 +90,58 @@ def _clip(key: jax.Array, frame_rate: jax.Array, *, n: int) -> jax.Array:
 def _moment(time: jax.Array, shifts: jax.Array) -> jax.Array:
     """The pose (17, 3) at a time from 0 to 1, where each freedom sways with its shift (5, 4)."""
 
-    def progress(start: float, end: float) -> jax.Array:
-        return jnp.clip((time - start) / (end - start), 0, 1)
-
     def pulse(start: float, end: float) -> jax.Array:
-        return jnp.sin(jnp.pi * progress(start, end)) ** 2
+        return jnp.sin(jnp.pi * jnp.clip((time - start) / (end - start), 0, 1)) ** 2
 
-    walked = progress(0, 0.68)
-    heading = 360 * (walked - jnp.sin(2 * jnp.pi * walked) / (2 * jnp.pi))  # its rate is a pulse
-    stride, crouch, reach = 0.65 * pulse(0, 0.68), 0.8 * pulse(0.6, 0.88), pulse(0.74, 1)
-    cycle = 2 * jnp.pi * time
-    activity = _Activity(_STRIDES * cycle, stride, crouch, reach, 0.3 * jnp.sin(cycle))
-    pose = _pose(activity, 0.5 * jnp.sin(2 * cycle + shifts))
-    feet = pose[jnp.array(_ANKLES)]
-    lowest = -20 * jax.nn.logsumexp(-feet[:, _Y] / 20)  # a smooth minimum, to within 14 mm
-    place = jnp.stack([-_PATH_RADIUS, _ANKLE_HEIGHT - lowest, -feet[:, _Z].mean()])
-    return _turn(pose + place[None], (_Y, heading))
+    strides = _STRIDES * (time - 0.05) / 0.64
+    crouch, twist = 0.8 * pulse(0.66, 0.92), 0.3 * jnp.sin(2 * jnp.pi * time)
+    phase = 2 * jnp.pi * strides + jnp.pi
+    activity = _Activity(phase, 0.5 * pulse(0, 0.74), crouch, pulse(0.76, 1), twist)
+    pose = _pose(activity, 0.5 * jnp.sin(4 * jnp.pi * time + shifts))
+
+    # The pelvis sinks as the feet part, by enough for the legs to reach them.
+    step = (_heading(strides + 0.4) - _heading(strides - 0.4)) / 90  # 1 at full speed
+    sunk = step * (15 + 95 * jnp.sin(phase) ** 2) + 420 * crouch
+    pelvis = jnp.stack([-_PATH_RADIUS, 957 - sunk, -170 * crouch])
+    ankles = jax.vmap(_ankle, (None, 0))(strides, jnp.array([_RIGHT, _LEFT], time.dtype))
+    legs = jax.vmap(_leg_between)(pose[jnp.array([1, 4])], ankles - pelvis[None])
+    pose = pose.at[1:7].set(legs.reshape(6, 3))
+    return _turn(pose + pelvis[None], (_Y, _heading(strides)))
+
+
+def _heading(strides: jax.Array) -> jax.Array:
+    """How far round the circle the pelvis is after so many gait cycles, in degrees."""
+
+    def distance(time: jax.Array) -> jax.Array:  # at a speed that rises evenly from 0 to 1
+        return jnp.clip(time, 0, _RAMP) ** 2 / (2 * _RAMP) + jnp.maximum(time - _RAMP, 0)
+
+    time = strides / _STRIDES
+    return 360 * (distance(time) - distance(time - 1 + _RAMP)) / (1 - _RAMP)
+
+
+def _ankle(strides: jax.Array, side: jax.Array) -> jax.Array:
+    """An ankle (3,), in axes that turn with the figure. It stands for half of each gait cycle.
+
+    Each footprint lies beside the place that the pelvis passes halfway through that stance.
+    """
+    lag = (1 - side) / 4
+    last_stance = jnp.floor(strides - lag) + lag
+    swing = jnp.pi * jnp.clip(2 * (strides - last_stance) - 0.5, 0, 1)
+    start, end = _heading(last_stance), _heading(last_stance + 1)
+    heading = start + (end - start) * jnp.sin(swing / 2) ** 2
+    height = _ANKLE_HEIGHT + 1.2 * (end - start) * jnp.sin(swing) ** 2
+    place = jnp.stack([side * _STANCE_WIDTH / 2 - _PATH_RADIUS, height, 0])
+    return _turn(place, (_Y, heading - _heading(strides)))
+
+
+def _leg_between(hip: jax.Array, ankle: jax.Array) -> jax.Array:
+    """Hip, knee and ankle (3, 3), with the knee bent forwards."""
+    reach = jnp.linalg.norm(ankle - hip)
+    down = (ankle - hip) / reach
+    ahead = jnp.cross(down, jnp.eye(3)[_X])
+    along = (reach**2 + _THIGH**2 - _SHIN**2) / (2 * reach)
+    knee = hip + along * down + jnp.sqrt(_THIGH**2 - along**2) * ahead / jnp.linalg.norm(ahead)
+    return jnp.stack([hip, knee, ankle])
 
 
 def _figure(uniform: jax.Array) -> jax.Array:
@@ -142,9 +179,9 @@ def _leg(activity: _Activity, side: jax.Array, freedom: jax.Array) -> jax.Array:
     apart = 3 + 15 * activity.crouch + 4 * freedom[1]
     bend = 8 + 80 * lifted + 110 * activity.crouch + 6 * freedom[2]
     thigh = [(_Y, 8 * freedom[3]), (_Z, side * apart), (_X, -ahead)]
-    hip = _bone(_X, side * 130)
-    knee = hip + _bone(_Y, -440, *thigh)
-    return jnp.stack([hip, knee, knee + _bone(_Y, -445, (_X, bend), *thigh)])
+    hip = _bone(_X, side * _HIP_WIDTH / 2)
+    knee = hip + _bone(_Y, -_THIGH, *thigh)
+    return jnp.stack([hip, knee, knee + _bone(_Y, -_SHIN, (_X, bend), *thigh)])
 
 
 def _arm(activity: _Activity, side: jax.Array, freedom: jax.Array) -> jax.Array:

@@ -42,6 +42,10 @@ def test_a_clip_is_smooth_rigid_and_on_the_floor():
     lengths = np.linalg.norm(clip[:, children] - clip[:, parents], axis=2)
     assert np.ptp(lengths, axis=0).max() < 0.01
     assert np.abs(np.diff(clip, 2, axis=0)).max() * 60**2 < 6 * 9810  # under 6 g
-    np.testing.assert_allclose(clip[..., 1].min(axis=1), 87, atol=7.1)
+    np.testing.assert_allclose(clip[..., 1].min(axis=1), 80, atol=0.01)
+    steps = np.linalg.norm(np.diff(clip[:, [3, 6]], axis=0), axis=2)
+    assert np.quantile(steps.min(axis=1), 0.95) < 0.01  # a foot stands still, but as they change
+    thigh, shin, leftwards = (clip[:, a] - clip[:, b] for a, b in ((2, 1), (3, 2), (4, 1)))
+    assert np.vecdot(np.cross(thigh, shin), leftwards).min() > 0  # the knee bends forwards
     np.testing.assert_allclose(clip[360], clip[0], atol=0.1)
     assert np.ptp(clip[:, 0, 0]) > 1200
