@@ -4,13 +4,15 @@ A BVH joint turns all its children together, but positions let each bone point i
 joint with several children turns as they do on the whole, and an extra joint aims each bone.
 """
 
-import re
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from asx_jax._text.writing import as_words, distinct
+from asx_jax.pose._formats._rest import hinges_of, t_pose
+from asx_jax.pose._formats._rotations import aim, best_rotations, unit
 from asx_jax.pose._skeleton import Skeleton
 
 _POSITION, _ROTATION = "Xposition Yposition Zposition", "Zrotation Xrotation Yrotation"
@@ -27,11 +29,19 @@ class _Joint(NamedTuple):
 
 
 def as_bvh(
-    poses: np.ndarray, skeleton: Skeleton, rest: np.ndarray, frame_rate: float
+    poses: np.ndarray, skeleton: Skeleton, rest: np.ndarray | None, frame_rate: float
 ) -> tuple[str, np.ndarray]:
-    """The text before the frames, and the channels (F, n), of poses (F, J, 3) and `rest` (J, 3)."""
+    """The text before the frames, and the channels (F, n), of poses (F, J, 3) and `rest` (J, 3).
+
+    Without `rest`, a person rests in a T, and any other body in its first pose.
+    """
+    hinges = hinges_of(skeleton) if rest is None else {}
+    if rest is None:
+        rest = t_pose(poses, skeleton) if hinges else poses[0]
+    words = as_words(skeleton.names)
+    names = distinct([*words, *(f"to_{word}" for word in words)])
+    rig = _Rig(poses, skeleton, names, rest, hinges, frame_rate, _RIGID * np.abs(poses).max())
     still = np.broadcast_to(np.eye(3), (len(poses), 3, 3))
-    rig = _Rig(poses, skeleton, rest, _RIGID * np.abs(poses).max())
     root = rig.joint(skeleton.root, np.zeros(3), poses[:, skeleton.root], still)
     lines = ["HIERARCHY", *_declare(root, "ROOT"), "MOTION"]
     lines += [f"Frames: {len(poses)}", f"Frame Time: {1 / frame_rate:.10f}", ""]
@@ -41,7 +51,10 @@ def as_bvh(
 class _Rig(NamedTuple):
     poses: np.ndarray
     skeleton: Skeleton
+    names: tuple[str, ...]  # of the J joints, and then of the extra joint before each
     rest: np.ndarray
+    hinges: dict[int, tuple[int, np.ndarray]]
+    frame_rate: float
     tolerance: float
 
     def joint(
@@ -51,53 +64,32 @@ class _Rig(NamedTuple):
         children = [child for parent, child in self.skeleton.bones if parent == index]
         if len(children) == 1:
             rotations, below = self._bone(index, children[0], above)
-            return _Joint(self._name(index), offset, positions, rotations, [below])
+            return _Joint(self.names[index], offset, positions, rotations, [below])
         if children:
-            bones = self.poses[:, children] - self.poses[:, [index]]
-            above = _best_rotations(self.rest[children] - self.rest[index], bones)
+            bones = (self.poses[:, children] - self.poses[:, [index]]) @ above
+            above = above @ best_rotations(self.rest[children] - self.rest[index], bones)
         extra = []
         for child in children:
             rotations, below = self._bone(index, child, above)
-            extra.append(_Joint(f"to_{below.name}", np.zeros(3), None, rotations, [below]))
-        return _Joint(self._name(index), offset, positions, above, extra)
+            name = self.names[len(self.rest) + child]
+            extra.append(_Joint(name, np.zeros(3), None, rotations, [below]))
+        return _Joint(self.names[index], offset, positions, above, extra)
 
     def _bone(self, parent: int, child: int, above: np.ndarray) -> tuple[np.ndarray, _Joint]:
         """The rotations (F, 3, 3) that aim a bone, and the joint at its end."""
-        bone = self.poses[:, child] - self.poses[:, parent]
+
+        def between(start: int, end: int) -> np.ndarray:
+            return np.einsum("fji,fj->fi", above, self.poses[:, end] - self.poses[:, start])
+
+        bone, hinge = between(parent, child), None
+        if child in self.hinges:
+            end, bend = self.hinges[child]
+            hinge = between(child, end), bend
         lengths = np.linalg.norm(bone, axis=1)
-        direction = _unit(self.rest[child] - self.rest[parent], np.array([0.0, 1.0, 0.0]))
-        rotations = above @ _swings(direction, np.einsum("fji,fj->fi", above, bone))
+        direction = unit(self.rest[child] - self.rest[parent], np.array([0.0, 1.0, 0.0]))
+        rotations = above @ aim(direction, bone, self.frame_rate, hinge)
         positions = None if np.ptp(lengths) <= self.tolerance else np.outer(lengths, direction)
         return rotations, self.joint(child, lengths.mean() * direction, positions, rotations)
-
-    def _name(self, index: int) -> str:
-        """Most readers end a name at its first space."""
-        return re.sub(r"[\s{}]", "_", self.skeleton.names[index])
-
-
-def _unit(vectors: np.ndarray, otherwise: np.ndarray, least: float = 0.0) -> np.ndarray:
-    """`vectors` (..., 3) at length 1, and `otherwise` (3,) for those no longer than `least`."""
-    length = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return np.where(length > least, vectors / np.where(length > least, length, 1), otherwise)
-
-
-def _swings(start: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The smallest rotations (F, 3, 3) that turn a unit vector (3,) towards `ends` (F, 3).
-
-    Each is two reflections: across the plane normal to `start`, and across that normal to the
-    direction halfway to the end.
-    """
-    sideways = np.cross(start, np.eye(3)[np.abs(start).argmin()])
-    halfway = _unit(start + _unit(ends, start), _unit(sideways, start), least=1e-8)
-    first, second = (np.eye(3) - 2 * n[..., None] * n[..., None, :] for n in (start, halfway))
-    return second @ first
-
-
-def _best_rotations(rest: np.ndarray, bones: np.ndarray) -> np.ndarray:
-    """The rotations (F, 3, 3) that take `rest` (n, 3) nearest to `bones` (F, n, 3): Kabsch's."""
-    left, _, right = np.linalg.svd(bones.mT @ rest)
-    left[..., 2] *= np.sign(np.linalg.det(left @ right))[:, None]
-    return left @ right
 
 
 def _declare(joint: _Joint, keyword: str = "JOINT") -> Iterator[str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from asx_jax._archive import PathLike, replacing
 from asx_jax._runtime import ArrayLike, checks
+from asx_jax._text.writing import as_cell, as_words, distinct
 from asx_jax.pose._formats._bvh import as_bvh
 from asx_jax.pose._skeleton import H36M, Skeleton
 
@@ -26,6 +27,7 @@ def write_motion(
     unit: Literal["mm", "cm", "m"] = "mm",
     covariance: ArrayLike | None = None,
     rest_pose: ArrayLike | None = None,
+    seen: ArrayLike | None = None,
 ) -> None:
     """Write joint positions, with their axes and unit as they are, in the format of the suffix.
 
@@ -33,7 +35,8 @@ def write_motion(
 
     A BVH file reads back to the same joints. It has rotations only, unless a bone changes its
     length, which then takes position channels too. A joint with several children gets an extra
-    joint for each, "to_<child>", at its own place. No turn of a bone about itself is made up.
+    joint for each, "to_<child>", at its own place. No bone's twist about itself jumps. In TRC
+    and BVH files, each joint's name becomes one word, unlike any other's.
 
     Args:
         path: Ends in .npz, .csv, .trc or .bvh.
@@ -44,7 +47,10 @@ def write_motion(
         unit: That of `poses`, which a TRC file states.
         covariance: Shape (F, J, 3, 3). An .npz file keeps it; a table gets standard deviations.
         rest_pose: Shape (J, 3): the directions of a BVH skeleton's bones when every rotation is
-            zero. By default those of the first pose.
+            zero. By default a person's T-pose, from which elbows and knees bend as hinges; for any
+            other skeleton, the first pose.
+        seen: Shape (F,), bool: whether the body was seen in each frame. An .npz file and a table
+            keep it, and a TRC file has NaN where it is false. BVH has no way to mark a frame.
 
     Example:
         >>> import pathlib, tempfile
@@ -63,18 +69,23 @@ def write_motion(
     spread = (
         None if covariance is None else _as_finite(covariance, "covariance", (*joints.shape, 3))
     )
-    rest = joints[0] if rest_pose is None else _as_finite(rest_pose, "rest_pose", joints.shape[1:])
+    rest = None
+    if rest_pose is not None:
+        rest = _as_finite(rest_pose, "rest_pose", joints.shape[1:]).astype(float)
+    is_seen = None if seen is None else _as_finite(seen, "seen", (len(joints),)) != 0
     with replacing(Path(path).expanduser()) as file:
         if suffix == ".npz":
-            _write_npz(
-                file, skeleton, poses=joints, frames=frames, frame_rate=rate, covariance=spread
-            )
+            optional = {"covariance": spread, "seen": is_seen}
+            _write_npz(file, skeleton, poses=joints, frames=frames, frame_rate=rate, **optional)
         elif suffix == ".csv":
-            _write_csv(file, joints, skeleton, frames, rate, spread)
+            _write_csv(file, joints, skeleton, frames, rate, spread, is_seen)
         elif suffix == ".trc":
-            _write_trc(file, joints, skeleton, rate, unit, Path(path).name)
+            markers = (
+                joints if is_seen is None else np.where(is_seen[:, None, None], joints, np.nan)
+            )
+            _write_trc(file, markers, skeleton, rate, unit, Path(path).name)
         else:
-            header, channels = as_bvh(joints.astype(float), skeleton, rest.astype(float), rate)
+            header, channels = as_bvh(joints.astype(float), skeleton, rest, rate)
             file.write(header.encode())
             np.savetxt(file, channels, _NUMBER)
 
@@ -111,13 +122,18 @@ def _write_csv(
     frames: np.ndarray,
     frame_rate: float,
     covariance: np.ndarray | None,
+    seen: np.ndarray | None,
 ) -> None:
     headings = [f"{name}_{axis}" for name in skeleton.names for axis in "xyz"]
     columns = [poses.reshape(len(poses), -1)]
     if covariance is not None:
         headings += [f"{heading}_sd" for heading in headings]
         columns.append(np.sqrt(np.einsum("fjii->fji", covariance).clip(0)).reshape(len(poses), -1))
-    csv.writer(header := io.StringIO(), lineterminator="\n").writerow(["frame", "time", *headings])
+    if seen is not None:
+        headings.append("seen")
+        columns.append(seen[:, None])
+    cells = distinct(["frame", "time", *map(as_cell, headings)])
+    csv.writer(header := io.StringIO(), lineterminator="\n").writerow(cells)
     file.write(header.getvalue().encode())
     _write_rows(file, frames, frames / frame_rate, np.hstack(columns), ",")
 
@@ -131,10 +147,14 @@ def _write_trc(
         **{"Units": unit, "OrigDataRate": rate, "OrigDataStartFrame": 1, "OrigNumFrames": count},
     }
     header = [
-        ["PathFileType", "4", "(X/Y/Z)", name],
+        ["PathFileType", "4", "(X/Y/Z)", *as_words([name])],
         list(facts),
         list(map(str, facts.values())),
-        ["Frame#", "Time", *(cell for joint in skeleton.names for cell in (joint, "", ""))],
+        [
+            "Frame#",
+            "Time",
+            *(cell for joint in as_words(skeleton.names) for cell in (joint, "", "")),
+        ],
         ["", "", *(f"{axis}{number}" for number in range(1, width + 1) for axis in "XYZ")],
         [],
     ]
