@@ -180,6 +180,18 @@ def test_fit_prior_takes_any_skeleton(run, truth, given_to_fit):
     np.testing.assert_allclose(across, [[260, 0, 0]] * (FRAMES - 1), atol=0.01)
 
 
+def test_fit_prior_gives_someone_who_stands_still_a_persons_bones(run, truth, given_to_fit):
+    standing = truth[0, [*JOINTS, H36M.index("head")]]
+    noise = np.random.default_rng(0).normal(size=(50, 13, 3)) * np.arange(13, 0, -1)[:, None]
+    np.savez("still.npz", poses=standing + noise, joint_names=[*LIMBS, "nose"])
+    run("fit-prior still.npz -o p.asx --joints all", 130)
+    names = given_to_fit["skeleton"].names
+    bones = {f"{names[a]} {names[b]}" for a, b in given_to_fit["skeleton"].bones}
+    limbs = {f"{H36M.names[a]} {H36M.names[b]}" for a, b in H36M.bones if a in JOINTS}
+    trunk = {"left_hip right_hip", "left_hip left_shoulder", "left_shoulder right_shoulder"}
+    assert bones - limbs - trunk in ({"left_shoulder nose"}, {"right_shoulder nose"})
+
+
 @pytest.mark.slow
 def test_a_prior_from_the_command_serves_lift(run, filmed, truth):
     np.save("poses.npy", datasets.articulated_clip(jax.random.key(1), 900, frame_rate=150.0))

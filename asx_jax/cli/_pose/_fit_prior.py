@@ -16,7 +16,13 @@ from asx_jax.cli._describe import describe, print_facts
 from asx_jax.cli._messages import counted, listed, note
 from asx_jax.cli._output import check_output
 from asx_jax.cli._pose._placing import upright_rotation
-from asx_jax.cli._pose._recordings import Recording, find_recordings, human, read_recording
+from asx_jax.cli._pose._recordings import (
+    Recording,
+    find_recordings,
+    human,
+    human_tree,
+    read_recording,
+)
 
 _MOST_BASES = 100
 _LEG, _LEGS = 850.0, (400, 1300)  # thigh and shin, in millimetres: a usual one, and anyone's
@@ -105,7 +111,10 @@ def _together(recordings: Mapping[Path, Recording]) -> tuple[np.ndarray, pose.Sk
                     "those that all have with --joints"
                 )
         poses = np.concatenate([x.poses[:, [*map(x.names.index, first.names)]] for x in every])
-    return poses, pose.Skeleton(first.names, first.parents or asx.datasets.rigid_tree(poses))
+    parents = first.parents or (
+        human_tree(poses, first.names) if first.is_human else asx.datasets.rigid_tree(poses)
+    )
+    return poses, pose.Skeleton(first.names, parents)
 
 
 def _facing_forward(

@@ -1,5 +1,6 @@
 """What `asx-jax fit-prior` reads: 3D recordings, cut down to the joints that a prior will have."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,21 @@ _POSES = ("poses", "points3d", "pose")
 _LIMBS = [name for name in H36M.names if name.startswith(("left_", "right_"))]
 # Rigs and marker sets each divide the trunk in their own way, so these are placed alike in all.
 _BETWEEN = {"pelvis": ("left_hip", "right_hip"), "thorax": ("left_shoulder", "right_shoulder")}
+_PARENTS = {  # a joint's parent is the first of these that the skeleton has
+    "left_hip": "pelvis",
+    "right_hip": "pelvis left_hip",
+    "spine": "pelvis left_hip",
+    "thorax": "spine pelvis left_hip",
+    "neck": "thorax spine pelvis left_hip",
+    "head": "neck thorax",
+    "left_shoulder": "thorax neck spine pelvis left_hip",
+    "right_shoulder": "thorax neck left_shoulder",
+} | {
+    f"{side}_{joint}": f"{side}_{parent}"
+    for side in ("left", "right")
+    for limb in (("hip", "knee", "ankle"), ("shoulder", "elbow", "wrist"))
+    for parent, joint in itertools.pairwise(limb)
+}
 
 
 class Recording(NamedTuple):
@@ -127,17 +143,29 @@ def _main_joints(recording: Recording) -> Recording:
 
 
 def human(joints: dict[str, np.ndarray]) -> Recording:
-    """Some of the joints of `H36M`, each (n, 3), linked to their nearest ancestors among them."""
+    """Some of the joints of `H36M`, each (n, 3), in its order."""
     names = tuple(name for name in H36M.names if name in joints)
-
-    def parent(name: str) -> int | None:
-        if (above := H36M.parents[H36M.index(name)]) is None:
-            return None
-        return (
-            names.index(H36M.names[above])
-            if H36M.names[above] in names
-            else parent(H36M.names[above])
-        )
-
     poses = np.stack([joints[name] for name in names], axis=1)
-    return Recording(poses, names, tuple(map(parent, names)))
+    return Recording(poses, names, human_tree(poses, names))
+
+
+def human_tree(poses: np.ndarray, joint_names: Sequence[str]) -> tuple[int | None, ...]:
+    """Parents for a human's poses (n, J, 3): by name, and for other joints the nearest in the tree.
+
+    Distances alone would link whatever keeps still, such as the ankles of someone who stands.
+    """
+    index = {name: joint for joint, name in enumerate(canonical_names(joint_names))}
+    if "mid_hip" in index:
+        index.setdefault("pelvis", index["mid_hip"])
+    root = index["pelvis" if "pelvis" in index else "left_hip"]
+    parents: dict[int, int | None] = {root: None}
+    for name, choices in _PARENTS.items():
+        linked = [index[up] for up in choices.split() if index.get(up) in parents]
+        if name in index and linked:
+            parents[index[name]] = linked[0]
+    sample = poses[:: len(poses) // 100 + 1]
+    apart = np.linalg.norm(sample[:, None] - sample[:, :, None], axis=-1).mean(axis=0)
+    while outside := [joint for joint in range(len(apart)) if joint not in parents]:
+        row, column = divmod(int(apart[np.ix_([*parents], outside)].argmin()), len(outside))
+        parents[outside[column]] = [*parents][row]
+    return tuple(parents[joint] for joint in range(len(apart)))
