@@ -20,7 +20,7 @@ def best_rotations(rest: np.ndarray, bones: np.ndarray) -> np.ndarray:
 
     Where the bones lie in a line, it is the smallest of them.
     """
-    left, _, right = np.linalg.svd(bones.mT @ rest + 1e-6 * np.sum(rest**2) * np.eye(3))
+    left, _, right = np.linalg.svd(bones.mT @ rest + 1e-10 * np.sum(rest**2) * np.eye(3))
     left[..., 2] *= np.sign(np.linalg.det(left @ right))[:, None]
     return left @ right
 
