@@ -9,11 +9,12 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
 from asx_jax._linalg import dot, einsum
-from asx_jax.pose._cholesky import by_elimination
+from asx_jax.projection import Sequential
 
 Frame = TypeVar("Frame")
 
@@ -86,8 +87,24 @@ def factorize(block_row: Callable[[Frame], BlockRow], frames: Frame, damping: ja
 
 
 def inverse_factor(matrix: jax.Array) -> jax.Array:
-    """The inverse of one matrix's Cholesky factor, by the single loop, which compiles fastest."""
-    return by_elimination(matrix[None])[1][0]
+    """The inverse of one symmetric matrix's Cholesky factor, by Gaussian elimination.
+
+    Each turn is one outer product, which also leaves its row operation in the column that it
+    clears. `cholesky_and_inverse` is vectorised across matrices, and is slow for a single one.
+    """
+    index, scale = lax.iota(jnp.int32, len(matrix)), lax.rsqrt(jnp.diag(matrix))
+    unit = jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def clear(pivot: jax.Array, table: jax.Array) -> jax.Array:
+        row = Sequential.at(table, pivot)
+        multiple = jnp.where(index > pivot, row / Sequential.at(row, pivot), 0)
+        row += Sequential.at(unit, pivot)
+        # Without the barrier, XLA would divide again for each entry, and copy the table.
+        return table - jnp.outer(*lax.optimization_barrier((multiple, row)))
+
+    table = matrix * jnp.outer(scale, scale)  # no pivot exceeds 1, so adding 1 loses nothing
+    table = lax.fori_loop(np.int32(0), np.int32(len(matrix) - 1), clear, table)
+    return jnp.outer(lax.rsqrt(jnp.diag(table)), scale) * (jnp.tril(table, -1) + unit)
 
 
 def solve(factor: Factor, frames: jax.Array, shared: jax.Array) -> tuple[jax.Array, jax.Array]:

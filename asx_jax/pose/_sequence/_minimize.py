@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from asx_jax._linalg import divide, dot
+from asx_jax._linalg import divide, dot, with_tangents
 from asx_jax.pose._sequence import _banded
 from asx_jax.pose._sequence._gauss_newton import gauss_newton
 from asx_jax.pose._sequence._objective import Problem, Unknowns, frame_costs
@@ -24,6 +24,7 @@ _BLURRED_ROUNDS, _FIRST_BLUR = 2, 4.0
 _BLURRED_ROUND, _ROUND = 4, 8  # steps
 _BACKTRACK, _LEAST_BACKTRACK = 0.3, 0.9
 _NEIGHBOURS = 3  # frames on either side that backtrack together
+_ROUNDINGS = 256  # of the objective: a smaller change in it may be noise
 _MOST_CG_STEPS = 300
 
 Operator = Callable[[jax.Array], jax.Array]
@@ -46,7 +47,7 @@ class _Search(NamedTuple):
         costs: Shape (F,): the objective's terms there.
         gradient: Shape (N,).
         direction: Shape (N,): the step to try next.
-        gain: Shape (): the decrease that the full step promises, or that the last ones made.
+        gain: Shape (): the decrease that the full step promises, which estimates what is left.
         moves: Shape (m, N): the last steps, newest first. A row of zeros is ignored.
         changes: Shape (m, N): the gradient's. Each pair is scaled to an inner product of 1.
         num_steps: Shape (): how many points have been tried.
@@ -65,7 +66,7 @@ class _Search(NamedTuple):
 def minimize(problem: Problem, start: Unknowns) -> Minimum:
     """A local minimum. Its derivative is that of the point where the gradient vanishes."""
     found = _descend(*lax.stop_gradient((problem, start)))
-    return found._replace(x=_stationary(problem, found.x, found.factor))
+    return found._replace(x=with_tangents(_implicit, found.x, (problem, found.factor)))
 
 
 def _descend(problem: Problem, start: Unknowns) -> Minimum:
@@ -79,17 +80,10 @@ def _descend(problem: Problem, start: Unknowns) -> Minimum:
         index, search, factor, damping = state
         length = jnp.where(index < _BLURRED_ROUNDS, _BLURRED_ROUND * (index >= 0), _ROUND)
         until = jnp.minimum(search.num_steps + length.astype(jnp.int32), max_steps)
-        costs, precondition = search.costs, _preconditioner(factor, unravel)
         search = lax.while_loop(
             lambda search: (search.num_steps < until) & ~(search.gain <= tolerance),
-            functools.partial(_step, problem, blur(index), unravel, precondition),
+            functools.partial(_step, problem, blur(index), unravel, factor),
             _restarted(search, forget=index <= _BLURRED_ROUNDS),
-        )
-        # Near a saddle the promises stay large, so a whole round's actual decrease counts too.
-        made = jnp.sum(costs - search.costs) / _ROUND
-        counts = (index > _BLURRED_ROUNDS) & (made > 0) & (search.num_steps < max_steps)
-        search = search._replace(
-            gain=jnp.where(counts, jnp.minimum(search.gain, made), search.gain)
         )
         damping = jnp.where(jnp.isfinite(factor.corner).all(), damping, 100 * damping)
         factor = gauss_newton(problem, unravel(search.x), blur(index + 1), damping)
@@ -131,23 +125,30 @@ def _step(
     problem: Problem,
     blur: jax.Array,
     unravel: Callable[[jax.Array], Unknowns],
-    precondition: Operator,
+    factor: _banded.Factor,
     search: _Search,
 ) -> _Search:
     """Try the direction: take it and find the next, or else shorten it."""
     x = search.x + search.direction
     costs, pull_back = jax.vjp(lambda x: frame_costs(problem, unravel(x), blur), x)
     (gradient,) = pull_back(jnp.ones_like(costs))
+    # Near the minimum a rise is lost in rounding, but the slopes at its two ends still give it
+    # (Hager and Zhang, "A new conjugate gradient method with guaranteed descent", 2005).
     rises = costs - search.costs
-    better = rises.sum() <= 8 * jnp.finfo(x.dtype).eps * search.costs.sum()
+    noise = _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(jnp.minimum(costs, search.costs)).sum()
+    by_slopes = dot(search.direction, search.gradient + gradient)
+    better = jnp.where(jnp.abs(rises.sum()) > noise, rises.sum(), by_slopes) <= 0
 
-    moved = _remembering(search, gradient - search.gradient)
-    direction = _two_loops(moved, precondition, gradient)
+    search = _remembering(search, gradient - search.gradient)
+    direction = _two_loops(search, _preconditioner(factor, unravel), gradient)
+    # What is too small to change x is no gain, however stiff the objective is.
+    direction = lax.optimization_barrier(x + direction) - x
     gain = jnp.abs(dot(direction, gradient)) / 2
-    moved = moved._replace(x=x, costs=costs, gradient=gradient, direction=direction, gain=gain)
+    moved = search._replace(x=x, costs=costs, gradient=gradient, direction=direction, gain=gain)
     shorter = ravel_pytree(_shortened(unravel(search.direction), rises))[0]
-    stayed = search._replace(direction=shorter, moves=jnp.zeros_like(search.moves))
-    chosen = jax.tree.map(functools.partial(jnp.where, better), moved, stayed)
+    chosen = jax.tree.map(
+        functools.partial(jnp.where, better), moved, search._replace(direction=shorter)
+    )
     return chosen._replace(num_steps=search.num_steps + 1)
 
 
@@ -192,26 +193,18 @@ def _two_loops(search: _Search, precondition: Operator, gradient: jax.Array) -> 
     return lax.scan(restore, precondition(vector), rows, reverse=True)[0]
 
 
-@jax.custom_jvp
-def _stationary(problem: Problem, x: Unknowns, factor: _banded.Factor) -> Unknowns:
-    """The minimum `x`, as a function of the problem."""
-    return x
-
-
-@_stationary.defjvp
-def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
+def _implicit(minimum: Unknowns, inputs: tuple, tangents: tuple) -> Unknowns:
     """The implicit function theorem, with the exact Hessian. Gauss-Newton only preconditions it."""
-    problem, _, factor = primals
-    minimum = _stationary(*primals)
-    x, unravel = ravel_pytree(minimum)
+    (problem, factor), (x, unravel) = inputs, ravel_pytree(minimum)
 
+    @jax.jit  # so that its two derivatives trace it once
     def gradient(problem: Problem, x: jax.Array) -> jax.Array:
         return jax.grad(lambda x: frame_costs(problem, unravel(x), jnp.ones((), x.dtype)).sum())(x)
 
     push = jax.jvp(lambda problem: gradient(problem, x), (problem,), (tangents[0],))[1]
     hessian = jax.linearize(functools.partial(gradient, problem), x)[1]
     solve = functools.partial(_conjugate_gradients, _preconditioner(factor, unravel))
-    return minimum, unravel(lax.custom_linear_solve(hessian, -push, solve, symmetric=True))
+    return unravel(lax.custom_linear_solve(hessian, -push, solve, symmetric=True))
 
 
 def _conjugate_gradients(precondition: Operator, matrix: Operator, right: jax.Array) -> jax.Array:
@@ -239,6 +232,7 @@ def _conjugate_gradients(precondition: Operator, matrix: Operator, right: jax.Ar
             count + 1,
         )
 
+    largest = jnp.abs(right).max()  # the squares of a loss's cotangents may not fit the dtype
     zeros, zero = jnp.zeros_like(right), jnp.zeros((), right.dtype)
-    start = zeros, right, zeros, zero, zero, jnp.bool_(True), jnp.int32(0)
-    return lax.while_loop(lambda state: state[5], step, start)[0]
+    start = zeros, divide(right, largest), zeros, zero, zero, jnp.bool_(True), jnp.int32(0)
+    return largest * lax.while_loop(lambda state: state[5], step, start)[0]

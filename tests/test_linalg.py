@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from asx_jax.pose._cholesky import cholesky_and_inverse
+from asx_jax._linalg import cholesky_and_inverse
 
 
 @pytest.mark.parametrize("size", [1, 4, 43])
