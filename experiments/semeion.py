@@ -140,9 +140,10 @@ def baseline_methods(_: Split) -> dict[str, Method]:
 
 def tuned_methods(_: Split) -> dict[str, Method]:
     return {
-        "RBF SVM, tuned": tuned(svm, SVM_GRID),
-        "whole hull, tuned": tuned(hulls, HULL_GRID),
+        "10 bases": functools.partial(simplices, num_bases=10),
         "10 bases, fine-tuned": fine_tuned,
+        "whole hull, tuned": tuned(hulls, HULL_GRID),
+        "RBF SVM, tuned": tuned(svm, SVM_GRID),
     }
 
 

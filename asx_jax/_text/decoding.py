@@ -6,9 +6,7 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Literal
-
-Errors = Literal["strict", "replace"]
+from typing import Any, Literal
 
 HEAD_BYTES = 4096
 """How much of a file's start tells its encoding."""
@@ -38,13 +36,11 @@ class DecodeError(ValueError):
         self.line, self.cause = line, cause
 
 
-def read_text(
-    path: str | os.PathLike[str], encoding: str | None = None, *, errors: Errors = "strict"
-) -> str:
-    """A whole file that is not blank, as `decode` gives it. A `ValueError` names the file."""
+def read_text(path: str | os.PathLike[str], encoding: str | None = None, **options: Any) -> str:
+    """A whole file that is not blank, by `decode` with those options. An error names the file."""
     with open(Path(path).expanduser(), "rb") as file:
         try:
-            text = "".join(piece for piece, _ in decode(file, encoding, errors=errors))
+            text = "".join(piece for piece, _ in decode(file, encoding, **options))
         except DecodeError as error:
             raise ValueError(f"{path}: {error}; save it as UTF-8") from None
     if "\0" in text:
@@ -59,7 +55,7 @@ def decode(
     encoding: str | None = None,
     piece_bytes: int = -1,
     *,
-    errors: Errors = "strict",
+    errors: Literal["strict", "replace"] = "strict",
     on_guess: Callable[[int, str], None] | None = None,
 ) -> Iterator[tuple[str, bool]]:
     """A file's text in pieces, with "\\n" for every line end, and whether each piece is the last.

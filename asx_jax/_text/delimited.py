@@ -5,6 +5,8 @@ import csv
 import dataclasses
 import functools
 import statistics
+import sys
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -104,7 +106,7 @@ class Text:
     def numbers(self, index: int, words: Sequence[str], count: int | None = None) -> np.ndarray:
         """That line's `words` as `count` finite numbers; with no `count`, a gap is NaN."""
         values = to_numbers(words, self.decimal)
-        for place in np.flatnonzero(~(np.abs(values) < _LARGEST)):
+        for place in np.flatnonzero(~(np.abs(values) < _LARGEST)).tolist():
             if count is not None or not is_missing(words[place]):
                 raise self.error(index, f"expected a finite number, found {words[place][:30]!r}")
         if count is not None and len(words) != count:
@@ -122,3 +124,19 @@ class Text:
         if table.shape == (len(indices), width) and (np.abs(table) < _LARGEST).all():
             return table
         return np.array([self.numbers(i, self.cells(i)[labelled:], width) for i in indices])
+
+    def check_count(self, index: int, keyword: str, announced: float, found: int) -> None:
+        """Refuse fewer frames than that line announces. Exporters often write one more."""
+        error = self.error(index, f"{keyword} announces {announced:.10g}, but {found} follow")
+        if found < announced:
+            raise error
+        if found > announced:
+            warn(f"{error}; all are read")
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called a reader, however deep inside the package this is."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("asx_jax."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)

@@ -1,11 +1,15 @@
 """The command's cache of traced and compiled programs: private, bounded and checked.
 
-JAX runs whatever machine code it finds there, and never replaces an entry. So each entry gets a
-seal, an empty file named for its checksum, and one that does not match its seal is deleted.
+JAX runs whatever machine code it finds there, and does not write an entry atomically. So each run
+gets a folder of its own, with links to the entries that match the checksum in their names. When it
+ends, its new entries get their checksums and move up. No run sees another's unfinished file.
 """
 
 import contextlib
 import os
+import shutil
+import tempfile
+import time
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -20,14 +24,14 @@ from asx_jax.cli._messages import note
 from asx_jax.cli._traces import TraceStore
 
 MAX_BYTES = 64 * 10**6
-_ENTRIES, _SEALS = "*-cache", "*.seal"
+_ABANDONED = 7 * 24 * 3600  # seconds after which a run's folder is taken to be a killed run's
 _TROUBLE = "persistent compilation cache"  # in JAX's warnings about reading and writing
 
 
 @contextlib.contextmanager
 def cached_compilation() -> Iterator[None]:
     """Keep what is compiled in the block, unless the user has a JAX cache of their own."""
-    folder = None if jax.config.values["jax_compilation_cache_dir"] else _sound_folder()
+    folder = None if jax.config.values["jax_compilation_cache_dir"] else _own_folder()
     if folder is None:
         yield
         return
@@ -55,7 +59,8 @@ def cached_compilation() -> Iterator[None]:
     finally:
         _configure(before)
         with contextlib.suppress(OSError):
-            _seal_and_bound(folder, 0 if is_troubled else MAX_BYTES)
+            _hand_over(folder, is_troubled)
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _configure(settings: dict[str, object]) -> None:
@@ -64,8 +69,8 @@ def _configure(settings: dict[str, object]) -> None:
     compilation_cache.reset_cache()
 
 
-def _sound_folder() -> Path | None:
-    """The folder, with only sealed entries in it; or None if it cannot be trusted or made."""
+def _own_folder() -> Path | None:
+    """This run's folder, with the sound entries; or None if the cache cannot be trusted or made."""
     try:
         folder = platformdirs.user_cache_path("asx-jax", appauthor=False).resolve()
         folder.mkdir(0o700, parents=True, exist_ok=True)
@@ -76,31 +81,42 @@ def _sound_folder() -> Path | None:
                 return None
             if status.st_mode & 0o077:
                 folder.chmod(status.st_mode & 0o700)
-        stale = set(folder.glob(_SEALS))
-        for entry in folder.glob(_ENTRIES):
-            with contextlib.suppress(FileNotFoundError):  # another run has just deleted it
-                if (seal := _seal_of(entry)) in stale and entry.stat().st_size:
-                    stale.remove(seal)
-                else:
-                    entry.unlink()
-        for seal in stale:
-            seal.unlink(missing_ok=True)
+        own = Path(tempfile.mkdtemp(prefix="run-", dir=folder))
+        for entry in folder.iterdir():
+            with contextlib.suppress(OSError):  # another run has just deleted it
+                _borrow(entry, own)
     except (OSError, RuntimeError):  # the latter where there is no home folder
         return None
-    return folder
+    return own
 
 
-def _seal_of(entry: Path) -> Path:
-    return entry.with_name(f"{entry.name}.{zlib.crc32(entry.read_bytes()):08x}.seal")
+def _borrow(entry: Path, own: Path) -> None:
+    """Link a sound entry into `own`; delete a damaged one, and an abandoned folder."""
+    if entry.is_dir():
+        if entry.stat().st_mtime < time.time() - _ABANDONED:
+            shutil.rmtree(entry)
+    elif entry.suffix != _checksum(entry) or not entry.stat().st_size:
+        entry.unlink()
+    elif not (own / entry.stem).exists():
+        try:
+            os.link(entry, own / entry.stem)
+        except OSError:  # a file system with no links
+            shutil.copy2(entry, own / entry.stem)
 
 
-def _seal_and_bound(folder: Path, room: int) -> None:
-    """Keep the newest entries that fit in `room` bytes, and seal those that have no seal."""
-    sealed = {seal.name.rsplit(".", 2)[0] for seal in folder.glob(_SEALS)}
-    entries = {entry: entry.stat() for entry in folder.glob(_ENTRIES)}
+def _checksum(entry: Path) -> str:
+    return f".{zlib.crc32(entry.read_bytes()):08x}"
+
+
+def _hand_over(own: Path, is_troubled: bool) -> None:
+    """Move a run's entries up, or drop them if JAX had trouble; keep the newest that fit."""
+    for entry in own.glob("*-cache"):
+        shared = own.parent / (entry.name + _checksum(entry))
+        if is_troubled:
+            shared.unlink(missing_ok=True)
+        elif not shared.exists():
+            entry.replace(shared)
+    entries, room = {entry: entry.stat() for entry in own.parent.glob("*-cache.*")}, MAX_BYTES
     for entry in sorted(entries, key=lambda entry: -entries[entry].st_mtime):
-        room -= entries[entry].st_size
-        if room < 0:
+        if (room := room - entries[entry].st_size) < 0:
             entry.unlink(missing_ok=True)
-        elif entry.name not in sealed:
-            _seal_of(entry).touch()

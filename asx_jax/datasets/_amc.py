@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from asx_jax._archive import PathLike
+from asx_jax._text.delimited import Text, warn
 from asx_jax.datasets import _asf
-from asx_jax.datasets._files import PathLike, Text, warn
 from asx_jax.datasets._kinematics import forward_kinematics, rotation, turn
 from asx_jax.datasets._motion import Motion, report_dropped, split_frames
 from asx_jax.pose import Skeleton

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from asx_jax.datasets._files import PathLike, Text, read_text
+from asx_jax._archive import PathLike
+from asx_jax._text.delimited import Text
 from asx_jax.datasets._kinematics import rotation
 
 RADIANS_PER = {
@@ -64,12 +65,12 @@ class _Block:
 
 def read_acclaim_text(path: PathLike) -> Text:
     """An ASF or AMC file in lower case, without comments, commas and brackets."""
-    text = read_text(path)
+    text = Text.read(path)
     content = re.sub("#.*", "", "\n".join(text.lines)).lower()
     hint = "; a comma separates numbers, so write a decimal point" * ("," in content)
     for mark in ",()":
         content = content.replace(mark, " ")
-    return Text(text.path, content.split("\n"), hint)
+    return Text(text.path, content.split("\n"), count_hint=hint)
 
 
 def read_asf(path: PathLike) -> Rig:

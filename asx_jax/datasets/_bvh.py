@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from asx_jax._archive import PathLike
+from asx_jax._limits import check_limit
+from asx_jax._text.delimited import Text
 from asx_jax._text.writing import distinct
-from asx_jax.datasets._files import PathLike, Text, read_text
 from asx_jax.datasets._kinematics import forward_kinematics, rotation
-from asx_jax.datasets._motion import Motion, check_count, split_frames
+from asx_jax.datasets._motion import Motion, split_frames
 from asx_jax.pose import Skeleton
 
 _CHANNEL = re.compile("[xyz](position|rotation)")
@@ -92,8 +94,9 @@ def read_bvh(path: PathLike, *, end_sites: bool = False, encoding: str | None = 
         >>> motion.skeleton.names, motion.poses[0, 1].round().tolist(), motion.frame_rate
         (('Hips', 'Hips_end'), [0.0, 10.0, 0.0], 50.0)
     """
-    header = _Header(read_text(path, encoding))
+    header = _Header(Text.read(path, encoding))
     joints = _hierarchy(header, end_sites)
+    check_limit("joints", len(joints), path)
     widths = [len(joint.channels) for joint in joints]
     table, frame_rate = _frames(header, sum(widths))
     values = np.split(table, np.cumsum(widths)[:-1], axis=1)
@@ -154,7 +157,7 @@ def _frames(header: _Header, width: int) -> tuple[np.ndarray, float | None]:
     if seconds < 0:
         raise header.error("Frame Time cannot be negative")
     table = header.text.table(header.text.filled(header.index + 1), width)
-    check_count(header.text, count_line, "Frames", count, len(table))
+    header.text.check_count(count_line, "Frames", count, len(table))
     return table, float(1 / seconds) if seconds else None
 
 

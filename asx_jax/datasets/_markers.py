@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from asx_jax._archive import PathLike
 from asx_jax._runtime import checks
+from asx_jax._text.delimited import Text, warn
+from asx_jax._text.trc import read_markers
 from asx_jax._text.writing import distinct
-from asx_jax.datasets._files import PathLike, Text, read_text, warn
-from asx_jax.datasets._motion import Motion, check_count, report_dropped, split_frames
+from asx_jax.datasets._motion import Motion, report_dropped, split_frames
 from asx_jax.pose import Skeleton
 
 _MILLIMETRES = {"mm": 1.0, "cm": 10.0, "dm": 100.0, "m": 1000.0, "in": 25.4}
@@ -18,7 +20,7 @@ _SPELLED_OUT = {"millimeters": "mm", "centimeters": "cm", "meters": "m", "inches
 _C3D_BLOCK, _C3D_KEY, _BIG_ENDIAN = 512, 0x50, b"\x56"
 # Plug-in Gait stores what it computes as if these were markers, and lists them in these groups.
 _NOT_MARKERS = ("ANGLES", "FORCES", "MOMENTS", "POWERS", "SCALARS", "REACTIONS")
-_TREE_FRAMES = 200
+_TREE_FRAMES, _TREE_DISTANCES = 200, 10**7
 
 
 def read_trc(path: PathLike, *, encoding: str | None = None) -> Motion:
@@ -43,45 +45,8 @@ def read_trc(path: PathLike, *, encoding: str | None = None) -> Motion:
         >>> motion.skeleton.names, motion.poses[0, 1].tolist()
         (('elbow', 'wrist'), [250.0, 1000.0, 0.0])
     """
-    text = read_text(path, encoding)
-    lines = text.filled()
-    if len(lines) < 5 or not text.lines[lines[0]].lstrip().lower().startswith("pathfiletype"):
-        raise ValueError(f"{text.path} is not a TRC file: five lines that start with PathFileType")
-    keys, values = (text.lines[index].lower().split() for index in lines[1:3])
-    facts = dict(zip(keys, values, strict=False))
-    stated = [facts.get(key, "") for key in ("datarate", "numframes", "nummarkers")]
-    if not all(stated) or "units" not in facts:
-        raise text.error(lines[1], "expected DataRate, NumFrames, NumMarkers and Units")
-    rate, num_frames, num_markers = text.numbers(lines[2], stated, 3)
-    names = [name for name in _cells(text.lines[lines[3]])[2:] if name]
-    if len(names) != num_markers or not names:
-        raise text.error(lines[3], f"NumMarkers is {num_markers:g}, but {len(names)} are named")
-    if "\ufffd" in "".join(names):
-        raise text.error(lines[3], "cannot decode a name; pass encoding=, such as 'cp1252'")
-    check_count(text, lines[2], "NumFrames", num_frames, len(lines[5:]))
-    poses = np.reshape([_row(text, index, len(names)) for index in lines[5:]], (-1, len(names), 3))
-    return _motion(text.path, poses, names, facts["units"], rate)
-
-
-def _cells(line: str) -> list[str]:
-    """Between tabs an empty cell is a gap, so only a line without tabs is split at spaces."""
-    return [cell.strip() for cell in line.split("\t")] if "\t" in line else line.split()
-
-
-def _row(text: Text, index: int, num_markers: int) -> np.ndarray:
-    """The coordinates (3 J,) on a line, after its frame number and time."""
-    cells, width = _cells(text.lines[index]), 3 * num_markers
-    frame, words = cells[0], cells[2:]
-    # Some programs drop the tabs of a row's last gaps. A last line without its end may be cut.
-    may_be_short = "\t" in text.lines[index] and index != text.last and len(words) % 3 == 0
-    if any(words[width:]) or (len(words) < width and not may_be_short):
-        raise text.error(index, f"frame {frame} has {len(words)} numbers, not 3 x {num_markers}")
-    words = (words + [""] * width)[:width]
-    is_seen = np.array([word.lower() not in ("", "nan") for word in words])
-    row = np.full(width, np.nan)
-    seen = [word for word, keep in zip(words, is_seen, strict=True) if keep]
-    row[is_seen] = text.numbers(index, seen, len(seen))
-    return row
+    names, _, poses, unit, rate = read_markers(text := Text.read(path, encoding))
+    return _motion(text.path, poses, names, unit, rate)
 
 
 def read_c3d(path: PathLike) -> Motion:
@@ -147,9 +112,12 @@ def _motion(path: Path, poses: np.ndarray, names: Sequence[str], unit: str, rate
     if unit not in _MILLIMETRES:
         raise ValueError(f"{path}: the unit must be one of {', '.join(_MILLIMETRES)}, not {unit!r}")
     is_zero = ~poses.any(axis=-1)
-    # Exact zeros mark a gap, unless the marker never leaves the origin: then it is the centre.
-    is_gap = np.isnan(poses).any(axis=-1) | (is_zero & ~is_zero.all(axis=0))
-    is_gap |= (is_gap | is_zero).all(axis=1, keepdims=True)
+    is_gap = np.isnan(poses).any(axis=-1) | is_zero
+    # Exact zeros mark a gap. But in centred poses one marker stays at the origin, amid the others.
+    others = np.where(is_gap[..., None], np.nan, poses)
+    is_amid = np.all((others <= 0).any(axis=1) & (others >= 0).any(axis=1), axis=1)
+    if (still := is_zero.all(axis=0)).sum() == 1 and 2 * is_amid.sum() > len(poses):
+        is_gap[:, still] = is_gap.all(axis=1, keepdims=True)
     poses = np.where(is_gap[..., None], np.nan, _MILLIMETRES[unit] * poses)
     arrays = split_frames(poses, ~is_gap.all(axis=1))
     skeleton = Skeleton(distinct(names), rigid_tree(arrays[0]))
@@ -165,13 +133,13 @@ def rigid_tree(poses: np.ndarray) -> tuple[int | None, ...]:
 
     It is a minimum spanning tree, grown from the most central marker.
     """
-    sample = poses[:: max(1, len(poses) // _TREE_FRAMES)]
+    from scipy.sparse import csgraph  # slow to import
+
+    count = max(2, min(_TREE_FRAMES, _TREE_DISTANCES // poses.shape[1] ** 2))
+    sample = poses[:: max(1, len(poses) // count)]
     apart = np.ma.masked_invalid(np.linalg.norm(sample[:, None] - sample[:, :, None], axis=-1))
     cost = np.ma.filled(apart.std(axis=0) + 0.05 * apart.mean(axis=0), np.finfo(np.float32).max)
     root = int(np.median(cost.astype(float), axis=1).argmin())
-    parents: dict[int, int | None] = {root: None}
-    while outside := [joint for joint in range(len(cost)) if joint not in parents]:
-        inside = list(parents)
-        row, column = divmod(int(cost[np.ix_(inside, outside)].argmin()), len(outside))
-        parents[outside[column]] = inside[row]
-    return tuple(parents[joint] for joint in range(len(cost)))
+    tree = csgraph.minimum_spanning_tree(1 + cost.astype(float))  # 0 would mean no edge
+    _, parents = csgraph.breadth_first_order(tree, root, directed=False)
+    return tuple(None if parent < 0 else parent for parent in parents.tolist())

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from asx_jax.datasets._files import Text, warn
+from asx_jax._text.delimited import warn
 from asx_jax.pose import Skeleton
 
 
@@ -72,12 +72,3 @@ def report_dropped(motions: Mapping[str, Motion]) -> None:
     if counts:
         where = ", ".join(f"{name} ({count})" for name, count in counts.items())
         warn(f"left out {sum(counts.values())} untracked frames, listed in dropped_frames: {where}")
-
-
-def check_count(text: Text, index: int, keyword: str, announced: float, found: int) -> None:
-    """Refuse a file with fewer frames than that line announces. Exporters often write one more."""
-    cause = f"{keyword} announces {announced:.10g}, but {found} follow"
-    if found < announced:
-        raise text.error(index, cause)
-    if found > announced:
-        warn(f"{text.error(index, cause)}; all are read")

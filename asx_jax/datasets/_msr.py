@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from asx_jax.datasets._files import PathLike, find_files, index_files, read_text
+from asx_jax._text.delimited import Text
+from asx_jax.datasets._files import PathLike, find_files, index_files
 from asx_jax.datasets._motion import Trial, report_dropped, split_frames
 from asx_jax.pose import Skeleton
 
@@ -106,7 +107,7 @@ def _read_sequence(path: Path, name: str) -> Trial:
     action, subject, _ = (int(part[1:]) for part in name.split("_"))
     if not 1 <= action <= len(_ACTIONS):
         raise ValueError(f"{path} names action {action}, but they run from 1 to {len(_ACTIONS)}")
-    text = read_text(path)
+    text = Text.read(path).delimited()
     rows, num_joints = text.filled(), len(_NAMES)
     table = text.table(rows, 4)
     if extra := len(rows) % num_joints:

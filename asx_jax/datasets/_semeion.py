@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from asx_jax.datasets._files import PathLike, read_text
+from asx_jax._archive import PathLike
+from asx_jax._text.delimited import Text
 
 _PIXELS, _DIGITS = 256, 10
 
@@ -28,7 +29,7 @@ def read_semeion(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
         ((1, 256), [9])
     """
     path = Path(path).expanduser()
-    text = read_text(path / "semeion.data" if path.is_dir() else path)
+    text = Text.read(path / "semeion.data" if path.is_dir() else path).delimited()
     rows = text.filled()
     table = text.table(rows, _PIXELS + _DIGITS)
     if (wrong := np.argwhere((table != 0) & (table != 1))).size:

@@ -63,18 +63,37 @@ def test_either_switch_leaves_no_folder(hits, folder, monkeypatch):
 @pytest.mark.parametrize("sealed", [False, True])
 def test_a_damaged_entry_is_replaced(hits, folder, damage, sealed):
     hits()
-    (entry,) = folder.glob("*-cache")
+    (entry,) = folder.iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
     if sealed:
-        _cache._seal_of(entry).touch()
+        entry.rename(entry.with_suffix(_cache._checksum(entry)))
     found = [hits() for _ in range(2 + sealed)]
     assert (found[0], found[-1]) == (0, 1)
-    assert len(os.listdir(folder)) == 2
+    assert len(os.listdir(folder)) == 1
+
+
+@pytest.mark.parametrize("first_to_end", [0, 1])
+def test_two_runs_at_once_keep_each_others_entries(folder, first_to_end):
+    runs = []
+    for name in "ab":
+        runs.append(_cache._own_folder())
+        (runs[-1] / f"{name}-cache").write_text(name)
+        assert os.listdir(runs[-1]) == [f"{name}-cache"]  # nothing that may be unfinished
+    for run in (runs[first_to_end], runs[1 - first_to_end]):
+        _cache._hand_over(run, is_troubled=False)
+    assert [entry.read_text() for entry in sorted(_cache._own_folder().iterdir())] == ["a", "b"]
+
+
+def test_what_a_killed_run_left_is_not_used_and_goes_in_time(hits, folder):
+    (killed := _cache._own_folder()).joinpath("half-cache").write_text("?")
+    assert (hits(), killed.exists()) == (0, True)
+    os.utime(killed, (0, 0))
+    assert (hits(), len(os.listdir(folder))) == (1, 1)
 
 
 def test_the_oldest_entries_go(hits, folder, monkeypatch):
     hits()
-    (entry,) = folder.glob("*-cache")
+    (entry,) = folder.iterdir()
     os.utime(entry, (0, 0))
     monkeypatch.setattr(_cache, "MAX_BYTES", 2.5 * entry.stat().st_size)
     assert [hits(factor=factor) for factor in (4, 5, 4, 5, 3)] == [0, 0, 1, 1, 0]

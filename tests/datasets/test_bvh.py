@@ -193,7 +193,7 @@ def test_a_frame_time_of_zero_gives_no_rate(read):
         ("MOTION", "ROOT Other", "line 16: a second ROOT"),
         ("Frames: 2", "Frames: 3", "line 17: Frames announces 3, but 2 follow"),
         ("0.04", "-0.04", "line 18: Frame Time cannot be negative"),
-        ("0.04", "0,04", "line 18: .* decimal point"),
+        ("0.04", "0,0,4", "line 18: .*number, found"),
         ("0 0 90\n", "0 0\n", "line 20: expected 7 numbers, found 6"),
         ("10 20", "nan 20", "line 20: expected a finite number, found 'nan'"),
     ],

@@ -26,8 +26,9 @@ def write(path, content=None):
         TEXT.replace(" ", "\N{NO-BREAK SPACE}").encode(),
         TEXT.encode() + b"\x1a",
         TEXT.encode("utf-16-le"),
+        TEXT.replace(".", ",").replace(" ", ";").encode(),
     ],
-    ids=["bom", "utf16le", "utf16be", "utf32", "crlf", "cr", "blanks", "nbsp", "dos", "bare"],
+    ids=["bom", "utf16le", "utf16be", "utf32", "crlf", "cr", "blanks", "nbsp", "dos", "bare", "de"],
 )
 def test_text_as_editors_save_it(tmp_path, content):
     write(tmp_path / NAME, content)
@@ -41,10 +42,10 @@ def test_text_as_editors_save_it(tmp_path, content):
         (b" \r\n", "is empty"),
         (TEXT.encode() + bytes(9), "NUL bytes"),
         (b"x y z confidence\n" + TEXT.encode(), "line 1: expected a finite number, found 'x'"),
-        (b"\r\n" + TEXT.replace(".", ",").encode(), "line 2: .* decimal point"),
+        (b"\r\n" + TEXT.replace(".", ",", 1).encode(), "line 2: .*number, found '0,5'"),
         (TEXT.replace("2.25", "1e300").encode(), "line 1: expected a finite number"),
     ],
-    ids=["empty", "binary", "header", "decimal comma", "too large"],
+    ids=["empty", "binary", "header", "mixed marks", "too large"],
 )
 def test_text_that_cannot_be_read_says_why(tmp_path, content, message):
     write(tmp_path / NAME, content)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from asx_jax import datasets
+from asx_jax import datasets, pose
 
 TRC = """PathFileType\t4\t(X/Y/Z)\tleg.trc
 DataRate\tCameraRate\tNumFrames\tNumMarkers\tUnits\tOrigDataRate
@@ -31,11 +31,33 @@ def test_a_trc_comes_in_millimetres(read):
     np.testing.assert_allclose(read(TRC.replace("R K", "RK").replace("\t", " ")).poses, POSES)
 
 
-@pytest.mark.parametrize("gap", ["\t\t\t", "\tNaN\tNaN\tNaN", "\t0\t0\t0", ""])
+@pytest.mark.parametrize(
+    "gap", ["\t\t\t", "\tNaN\tNaN\tNaN", "\t-nan" * 3, "\t-nan(ind)" * 3, "\t0\t0\t0", ""]
+)
 def test_a_gap_is_nan(read, gap):
     with pytest.warns(UserWarning, match="1 marker positions were not seen"):
         poses = read(TRC.replace("\t0.1\t0.1\t0.3", gap)).poses
     np.testing.assert_allclose(poses, POSES * [[[1], [np.nan]], [[1], [1]]])
+
+
+@pytest.mark.parametrize("delimiter", "\t;")
+def test_a_trc_from_a_spreadsheet_with_decimal_commas(read, delimiter):
+    text = TRC.replace(".", ",").replace("\t", delimiter)
+    np.testing.assert_allclose(read(text).poses, POSES)
+
+
+def test_a_marker_that_stays_at_the_origin_is_missing_unless_it_is_the_centre(read, tmp_path):
+    lost = TRC.replace("0.1\t0.1\t0.3", "0\t0\t0").replace("0.2\t0.1\t0.4", "0\t0\t0")
+    with pytest.warns(UserWarning, match="2 marker positions were not seen"):
+        np.testing.assert_allclose(read(lost).poses, POSES * [[1], [np.nan]])
+    centred = np.array([[[0, 0, 0], [10, 50, 5], [-10, -80, -5]]] * 2)
+    pose.write_motion(tmp_path / "a.trc", centred, pose.Skeleton(tuple("abc"), (None, 0, 0)))
+    np.testing.assert_array_equal(datasets.read_trc(tmp_path / "a.trc").poses, centred)
+
+
+def test_too_many_markers_are_refused(read):
+    with pytest.raises(ValueError, match="2,002 joints, and the limit"):
+        read(TRC.replace("R Knee", "\t".join(map(str, range(2001)))))
 
 
 def test_an_empty_frame_is_left_out_and_an_extra_one_is_read(read):
@@ -55,7 +77,7 @@ def test_an_empty_frame_is_left_out_and_an_extra_one_is_read(read):
         ("2\t2\tm", "5\t2\tm", "line 3: NumFrames announces 5, but 2 follow"),
         ("\t0.3", "", "line 7: frame 1 has 5 numbers"),
         ("\t0.2\t0.1\t0.4\t\n", "", "line 8: frame 2 has 3 numbers"),
-        ("0.4", "0,4", "line 8: .* decimal point"),
+        ("0.4", "0,4", "line 8: .*number, found '0,4'"),
     ],
 )
 def test_a_wrong_trc_is_refused(read, old, new, message):

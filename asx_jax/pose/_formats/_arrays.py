@@ -8,9 +8,16 @@ import numpy as np
 
 from asx_jax._archive import DAMAGE, stored_arrays
 from asx_jax._limits import check_inflation
-from asx_jax.pose._formats._detections import OVERSHOOT, Detections, one_person, refuse_depth
+from asx_jax.pose._formats._detections import (
+    ONLY_PERSON,
+    OVERSHOOT,
+    Detections,
+    one_person,
+    refuse_depth,
+)
 
 _POINTS = ("points2d", "points", "keypoints")
+_MOST_CAMERAS = 32  # a longer first axis is time
 _SCORES = ("confidence", "scores", "keypoint_scores")
 
 
@@ -24,8 +31,12 @@ def load_arrays(path: Path) -> dict[str, np.ndarray]:
         raise ValueError(f"{path} cannot be read as NumPy's arrays: {error}") from None
 
 
-def read_arrays(path: Path, view: int | None) -> Detections:
-    """One person's points, with what else an `.npz` holds. `view` picks among several cameras."""
+def read_arrays(path: Path, view: int | None, has_person: bool) -> Detections:
+    """The points, with what else an `.npz` holds.
+
+    Of four axes the first are cameras and frames, or else frames and people. `view` says the
+    former. The latter needs more frames than people, and `has_person` unless they are many.
+    """
     arrays = load_arrays(path)
     values = _first(arrays, _POINTS if len(arrays) > 1 else tuple(arrays))
     if values is None:
@@ -38,7 +49,7 @@ def read_arrays(path: Path, view: int | None) -> Detections:
             f"{path}: keypoints must be numbers of shape (frames, joints, 2 or 3), "
             f"not {values.dtype} of shape {values.shape}"
         )
-    if values.shape[-1] == 4:  # MediaPipe's x, y, z and visibility
+    if like_mediapipe := values.shape[-1] == 4:  # MediaPipe's x, y, z and visibility
         values = values[..., [0, 1, 3]]
     elif scores is not None:
         refuse_depth(values, str(path))
@@ -51,17 +62,25 @@ def read_arrays(path: Path, view: int | None) -> Detections:
             'and not a score; save only x and y, and any scores apart as "confidence"'
         )
     views = values.reshape(-1, *values.shape[-3:]) if values.size else np.zeros((1, 0, 0, 2))
-    if (view is None and len(views) > 1) or (view or 0) >= len(views):
+    outer, inner, *joints = views.shape
+    if view is None and outer > max(inner, 0 if has_person else _MOST_CAMERAS) and inner:
+        frames, ids = np.arange(outer), np.full(outer * inner, ONLY_PERSON)
+        found = Detections("array", frames, frames.repeat(inner), views.reshape(-1, *joints), ids)
+    elif (view is None and outer > 1) or (view or 0) >= outer:
+        people = "; or, if it is frames of people, a person (person=, or --person)"
         raise ValueError(
-            f"{path} has shape {values.shape}, which is {len(views)} views of {views.shape[1]} "
-            f"frames; choose one from 0 to {len(views) - 1} (view=, or --view)"
+            f"{path} has shape {values.shape}, which is {outer} views of {inner} frames; choose "
+            f"one from 0 to {outer - 1} (view=, or --view){people * (outer > inner)}"
         )
-    found = one_person("array", np.arange(views.shape[1]), views[view or 0].astype(float))
+    else:
+        found = one_person("array", np.arange(inner), views[view or 0])
     names = _first(arrays, ("joint_names", "names"))
     size = _positive(_first(arrays, ("image_size",)), 2, view or 0)
     rate = _positive(_first(arrays, ("frame_rate", "fps")), 1, view or 0)
     return dataclasses.replace(
         found,
+        values=found.values.astype(float),
+        like_mediapipe=like_mediapipe,
         names=None if names is None else tuple(names.astype(str).ravel().tolist()),
         image_size=(size[0], size[1]) if size else None,
         frame_rate=rate[0] if rate else None,

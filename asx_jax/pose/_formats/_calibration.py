@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from asx_jax._archive import PathLike
+from asx_jax._limits import limited_nesting
 from asx_jax._runtime import checks
 from asx_jax._text.decoding import read_text
 from asx_jax.pose._sequence import PinholeCamera
@@ -14,7 +15,7 @@ from asx_jax.pose._sequence import PinholeCamera
 _SHAPES: dict[str, list[tuple[int, ...]]] = {
     "size": [(2,)],
     "matrix": [(3, 3)],
-    "distortions": [(4,), (5,), (8,)],
+    "distortions": [(4,), (5,), (8,), (12,), (14,)],
     "rotation": [(3,)],
     "translation": [(3,)],
 }
@@ -63,7 +64,8 @@ def read_calibration(path: PathLike, *, scale: float = 1.0) -> Calibration:
 
     scale = float(checks.as_scalar(scale, "scale", float))
     try:
-        content = tomllib.loads(read_text(path))
+        with limited_nesting(path):
+            content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     tables = {
@@ -89,13 +91,15 @@ def read_calibration(path: PathLike, *, scale: float = 1.0) -> Calibration:
 def _read_camera(table: Mapping[str, object], where: str) -> list[np.ndarray]:
     if table.get("fisheye"):
         raise ValueError(f"{where}: a fisheye lens is not a pinhole; calibrate it without fisheye")
-    size, matrix, *rest = (_read_array(table, key, where) for key in _SHAPES)
+    size, matrix, lens, *rest = (_read_array(table, key, where) for key in _SHAPES)
+    if lens[8:].any():
+        raise ValueError(f"{where}: a thin prism or a tilted sensor is not modelled; use 8 terms")
     if min(matrix[0, 0], matrix[1, 1]) <= 0 or matrix[2].tolist() != [0, 0, 1]:
         raise ValueError(
             f"{where}: matrix must be [[fx, 0, cx], [0, fy, cy], [0, 0, 1]] with fx, fy > 0, "
             f"not {matrix.tolist()}"
         )
-    return [size, matrix, *rest]
+    return [size, matrix, lens[:8], *rest]
 
 
 def _read_array(table: Mapping[str, object], key: str, where: str) -> np.ndarray:

@@ -1,14 +1,23 @@
 """What every format is parsed into: all the detections of a recording, as its files give them."""
 
 import dataclasses
+import datetime
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-LAST_FRAME = 2**53
+_LAST_FRAME = 2**53
+_DATE_AND_TIME = re.compile(r"(\d{4})" + 5 * r"\D?(\d\d)" + r"(?:\D?(\d{1,9}))?(?=\D*$)")
+_UNIX_TIME = re.compile(r"(?<!\d)([12]\d{9})\.?(\d{3,9})(?=\D*$)")
+_FRAME_RATES = (1, 500)  # that times in names may show; beyond, the last digits are a counter
+
+WIDEST_STRIDE = 10  # pictures whose numbers lie further apart are not a video's frames
+LARGEST_FRACTION = 3.0  # of the image's size: MediaPipe guesses joints far outside the picture
 OVERSHOOT = 0.25  # how far a score that is a heatmap's peak may pass 0 or 1
+ONLY_PERSON = "subject"  # the id in a file that has room for one person
+NAME_THEM = "give their names or layout (names=, or --joints)"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,20 +29,26 @@ class Detections:
         listed: (L,) the numbers of the frames that the files mention, with or without a person.
         frames: (N,) the number of each detection's frame.
         values: (N, J, 2), or (N, J, 3) with what should be a score last.
-        identities: (N,) strings, if the files say who is who.
+        identities: (N,) strings that say who is who, and are empty where the files do not.
         names: The J joints' names, if the files give them.
         image_size: Width and height in pixels, if the files give them.
         frame_rate: Frames a second, if the files give it.
+        numbers: The J joints' numbers, which rise, if the files give those and no names.
+        like_mediapipe: Whether the joints have a relative depth, as MediaPipe's do.
+        has_roster: Whether the ids are a fixed list, and not a tracker's, which may change.
     """
 
     format: str
     listed: np.ndarray
     frames: np.ndarray
     values: np.ndarray
-    identities: np.ndarray | None = None
+    identities: np.ndarray
     names: tuple[str, ...] | None = None
     image_size: tuple[float, float] | None = None
     frame_rate: float | None = None
+    numbers: tuple[int, ...] | None = None
+    like_mediapipe: bool = False
+    has_roster: bool = False
 
 
 class Person(NamedTuple):
@@ -41,12 +56,14 @@ class Person(NamedTuple):
 
     values: np.ndarray
     where: str
-    identity: str | None = None
+    identity: str = ""
 
 
-def gather(format: str, frames: Sequence[tuple[int, Sequence[Person]]]) -> Detections:
-    """The people of each numbered frame, in one set of arrays."""
-    people = [person for _, found in frames for person in found]
+def gather(
+    format: str, frames: Sequence[Sequence[Person]], numbers: np.ndarray, rate: float | None = None
+) -> Detections:
+    """The people of each frame, in one set of arrays, given the frames' numbers (L,)."""
+    people = [person for found in frames for person in found]
     for person in people:
         if person.values.shape != people[0].values.shape:
             (joints, width), (usual, usual_width) = person.values.shape, people[0].values.shape
@@ -54,33 +71,66 @@ def gather(format: str, frames: Sequence[tuple[int, Sequence[Person]]]) -> Detec
                 f"{person.where}: a person has {joints} joints of {width} numbers, "
                 f"but the first has {usual} of {usual_width}"
             )
-    numbers = np.array([number for number, _ in frames], np.int64)
-    owners = np.repeat(numbers, [len(found) for _, found in frames])
+    owners = np.repeat(numbers, [len(found) for found in frames])
     values = np.stack([person.values for person in people]) if people else np.zeros((0, 0, 2))
-    identities = [person.identity for person in people]
-    is_tracked = None not in identities and len({*zip(owners, identities, strict=True)}) == len(
-        people
-    )
-    return Detections(format, numbers, owners, values, np.array(identities) if is_tracked else None)
+    ids = np.array([person.identity for person in people], str)
+    found = Detections(format, numbers, owners, values, ids, frame_rate=rate)
+    return dataclasses.replace(found, like_mediapipe=format == "MediaPipe")
 
 
 def one_person(format: str, frames: np.ndarray, values: np.ndarray) -> Detections:
     """A recording that holds one row of `values` (F, J, 2 or 3) for each of `frames` (F,)."""
-    return Detections(format, frames, frames, values, np.full(len(frames), ""))
+    return Detections(format, frames, frames, values, np.full(len(frames), ONLY_PERSON))
 
 
-def frame_numbers(names: Sequence[str]) -> list[int] | None:
-    """The one number in which names such as "2.jpg" and "10.jpg" differ, if there is one."""
-    parts = [re.split(r"(\d{1,15})", name) for name in names]
-    if len({tuple(part[::2]) for part in parts}) != 1 or len(parts[0]) == 1:
+def as_frames(numbers: np.ndarray, where: str) -> np.ndarray:
+    """Numbers (L,) as int64, if they can count frames."""
+    if (wrong := ~((numbers >= 0) & (numbers < _LAST_FRAME) & (numbers % 1 == 0))).any():
+        place = f"{where}, entry {wrong.argmax() + 1}"
+        raise ValueError(f"{place}: expected a frame number, not {numbers[wrong][0]}")
+    return numbers.astype(np.int64)
+
+
+def number_frames(names: Sequence[str], where: str) -> tuple[np.ndarray, float | None]:
+    """The frames (L,) of names that differ in one number or in a time, and the times' rate."""
+    parts = [re.split(r"(\d{1,30})", name) for name in names]
+    if len({tuple(part[::2]) for part in parts}) == 1 and len(parts[0]) > 1:
+        runs = list(zip(*(part[1::2] for part in parts), strict=True))
+        longest = max(reversed(runs), key=lambda run: len(run[0]))
+        counter, *others = [run for run in runs if len(set(run)) > 1] or [longest]
+        numbers = np.array([*map(int, counter)], object)
+        steps = np.diff(np.unique(numbers))
+        is_time = others or (len(counter[0]) > 12 and (steps > WIDEST_STRIDE).all())
+        if is_time and (timed := _by_time(names)):
+            return timed
+        if not others:
+            return as_frames(numbers - numbers.min() * (max(numbers) >= _LAST_FRAME), where), None
+    raise ValueError(
+        f"{where}: the frames {min(names)!r} to {max(names)!r} differ in more than a frame number "
+        "or a time; give each video a file of its own, or pass one pattern, such as 'left_*.json'"
+    )
+
+
+def _by_time(names: Sequence[str]) -> tuple[np.ndarray, float] | None:
+    try:
+        times, places = np.unique([*map(_seconds, names)], return_inverse=True)
+    except ValueError:
         return None
-    runs = list(zip(*(part[1::2] for part in parts), strict=True))
-    varying = [run for run in runs if len(set(run)) > 1] or [max(reversed(runs), key=_digits)]
-    return [int(number) for number in varying[0]] if len(varying) == 1 else None
+    steps = np.diff(times)
+    if not (steps.size and _FRAME_RATES[0] <= 1 / np.median(steps) <= _FRAME_RATES[1]):
+        return None
+    frames = np.cumsum([0, *np.rint(steps / np.median(steps)).clip(1)]).astype(np.int64)
+    return frames[places], round(float(frames[-1] / np.ptp(times)), 2)
 
 
-def _digits(run: Sequence[str]) -> int:
-    return len(run[0])
+def _seconds(name: str) -> float:
+    """The time that ends a name, as in 2020-01-01T10_00_00.033 or as a Unix time."""
+    if match := _UNIX_TIME.search(name):
+        return float(f"{match[1]}.{match[2]}")
+    if not (match := _DATE_AND_TIME.search(name)):
+        raise ValueError(name)
+    time = datetime.datetime.fromisoformat("{}{}{}T{}{}{}Z".format(*match.groups()))
+    return time.timestamp() + float(f"0.{match[7] or 0}")
 
 
 def refuse_depth(values: np.ndarray, where: str) -> None:

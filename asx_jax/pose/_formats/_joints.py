@@ -1,10 +1,12 @@
-"""Which joints a file holds, when it only counts them."""
+"""Which joints a file holds: those that the caller or the file names, or else a known layout."""
 
 import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
+from asx_jax._text.delimited import warn
+from asx_jax.pose._formats._detections import NAME_THEM, Detections
 from asx_jax.pose._layouts import LAYOUTS
 
 # Joints that lie close together in any pose and from any side.
@@ -16,6 +18,7 @@ _CLUSTERS = (
     ("thorax", "neck", "head"),
 )
 _CLEARLY = 2.0  # times tighter than under any other layout
+_LOOSEST = 0.2  # of the body's size; joints in a random order give about twice that
 _USUAL = "coco17"  # what 17 joints are, unless they are clearly Human3.6M's
 
 
@@ -28,21 +31,46 @@ def stated_names(names: str | Sequence[str]) -> tuple[str, ...]:
     return LAYOUTS[names]
 
 
-def guess_names(points: np.ndarray, where: str) -> tuple[str, ...] | None:
-    """The known layout of points (F, J, 2), by their count and, if need be, by their shape."""
-    known = {key: names for key, names in LAYOUTS.items() if len(names) == points.shape[1]}
-    if len(known) < 2:
-        return next(iter(known.values()), None)
-    spreads = {key: _spread(points, names) for key, names in known.items()}
-    best, second = sorted(spreads, key=spreads.__getitem__)[:2]
-    if _CLEARLY * spreads[best] < spreads[second] < np.inf:
-        return known[best]
-    if _USUAL in known:
-        return known[_USUAL]
-    raise ValueError(
-        f"{where}: {points.shape[1]} joints can be {' or '.join(known)}, and the points do not "
-        "show which; say it (names=, or --joints)"
-    )
+def joint_names(
+    found: Detections, stated: tuple[str, ...] | None, points: np.ndarray, where: str
+) -> tuple[str, ...] | None:
+    """The names of points (F, J, 2). Numbered joints may be some of the `stated` ones."""
+    names, numbers, count = stated or found.names, found.numbers, points.shape[1]
+    if names is None and numbers and (numbers[0] > 1 or numbers[-1] - numbers[0] >= count):
+        some = f"{where} has only some joints, numbered {numbers[0]} to {numbers[-1]}"
+        if found.like_mediapipe and numbers[-1] < len(LAYOUTS["mediapipe"]):
+            warn(f"{some}, which are read as MediaPipe's; if they are others, {NAME_THEM}")
+            names = LAYOUTS["mediapipe"]
+        elif count in map(len, LAYOUTS.values()):
+            raise ValueError(f"{some}; to say of which layout, {NAME_THEM}")
+    if names is None:
+        return _guess(points, found.like_mediapipe, where)
+    if len(names) != count and numbers and numbers[-1] < len(names):
+        return tuple(names[number] for number in numbers)
+    if len(names) != count:
+        raise ValueError(f"{where} has {count} joints, but {len(names)} are named")
+    return names
+
+
+def _guess(points: np.ndarray, like_mediapipe: bool, where: str) -> tuple[str, ...] | None:
+    """The known layout of points (F, J, 2), by their count and their shape. A doubt is said."""
+    points, count = points[np.isfinite(points).any(axis=(1, 2))], points.shape[1]
+    points = points[:: max(1, len(points) // 1000)]
+    spreads = {key: _spread(points, x) for key, x in LAYOUTS.items() if len(x) == count}
+    if not spreads:
+        return None
+    best, *others = sorted(spreads, key=spreads.__getitem__)
+    is_clear = not others or _CLEARLY * spreads[best] < spreads[others[0]] < np.inf
+    if not is_clear and _USUAL not in spreads:
+        raise ValueError(
+            f"{where}: {count} joints can be {' or '.join(spreads)}, and the points do not "
+            f"show which; {NAME_THEM}"
+        )
+    best = best if is_clear else _USUAL
+    size = np.hypot(*(np.nanmax(points, axis=1) - np.nanmin(points, axis=1)).T).mean()
+    if not is_clear or spreads[best] > _LOOSEST * size or (like_mediapipe and best != "mediapipe"):
+        warn(f"{where}: guessing that its {count} joints are {best}; to be sure, {NAME_THEM}")
+    return LAYOUTS[best]
 
 
 def _spread(points: np.ndarray, names: tuple[str, ...]) -> float:
@@ -51,7 +79,6 @@ def _spread(points: np.ndarray, names: tuple[str, ...]) -> float:
     # A pair alone says little: the two hips are near each other under several layouts.
     pairs = [pair for each in members if len(each) > 2 for pair in itertools.combinations(each, 2)]
     first, second = np.transpose(pairs)
-    sample = points[:: max(1, len(points) // 1000)]
-    distances = np.linalg.norm(sample[:, first] - sample[:, second], axis=-1)
+    distances = np.linalg.norm(points[:, first] - points[:, second], axis=-1)
     seen = distances[np.isfinite(distances)]
     return float(seen.mean()) if seen.size else np.inf

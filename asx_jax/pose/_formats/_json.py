@@ -1,5 +1,6 @@
 """Keypoints in JSON: OpenPose, COCO, AlphaPose, MMPose and MediaPipe."""
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Mapping, Sequence
@@ -9,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from asx_jax.pose._formats._detections import (
-    LAST_FRAME,
     Detections,
     Person,
-    frame_numbers,
+    as_frames,
     gather,
+    number_frames,
     refuse_depth,
 )
 
@@ -21,6 +22,7 @@ Json = Any
 """What `json.loads` gives."""
 
 _FRAME_KEYS = ("frame_id", "frame", "frame_index", "frame_idx", "frame_number")
+_ID_KEYS = ("track_id", "idx", "person_id")
 _LANDMARK_KEYS = ("pose_landmarks", "landmarks")
 
 
@@ -38,15 +40,14 @@ def parse(path: Path, text: str) -> Json:
         line = error.lineno + text.count("\n", 0, text.find(error.doc))
         cause = "the JSON is cut short" if is_cut else f"not valid JSON ({error.msg})"
         raise ValueError(f"{path}, line {line}, column {error.colno}: {cause}") from None
-    except RecursionError:
-        raise ValueError(f"{path}: the JSON is nested too deeply to hold keypoints") from None
 
 
 def read_frame(content: Json, where: str) -> tuple[str, list[Person]] | None:
     """The format and the people of one frame, or None if `content` is not one frame."""
-    if _has(content, "people"):
-        found = (_openpose(person, where) for person in _list(content, "people", where))
-        return "OpenPose", [person for person in found if person.values.size]
+    for key, format in (("people", "OpenPose"), ("bodies", "AlphaPose")):
+        if _has(content, key):
+            found = (_openpose(person, where) for person in _list(content, key, where))
+            return format, [person for person in found if person.values.size]
     if _has(content, "instances"):
         return "MMPose", [_instance(each, where) for each in _list(content, "instances", where)]
     for key in _LANDMARK_KEYS:
@@ -67,10 +68,13 @@ def read_recording(path: Path, content: Json) -> Detections:
         found = _frames(path, _list(content, "instance_info", str(path)))
         names = _get(content.get("meta_info"), "keypoint_id2name")
         if isinstance(names, dict):
-            return dataclasses.replace(found, names=tuple(map(str, names.values())))
+            ids = sorted(names, key=lambda number: (len(number), number))
+            return dataclasses.replace(found, names=tuple(str(names[number]) for number in ids))
         return found
-    if isinstance(content, dict) and content and all(_has(x, "people") for x in content.values()):
-        return _by_image(path, "AlphaPose", _alphapose_as_openpose(path, content))
+    if isinstance(content, dict) and content:
+        frames = {image: read_frame(x, f"{path}, frame {image}") for image, x in content.items()}
+        if all(frames.values()):
+            return _by_image(path, "AlphaPose", {name: x[1] for name, x in frames.items() if x})
     if isinstance(content, list) and content and _has(content[0], "image_id"):
         format = "AlphaPose" if "idx" in content[0] or "box" in content[0] else "COCO results"
         return _by_image(path, format, _results(path, content))
@@ -85,12 +89,11 @@ def read_recording(path: Path, content: Json) -> Detections:
 
 def _frames(path: Path, entries: Sequence[Json]) -> Detections:
     """A list of frames, which are numbered by their place unless they say otherwise."""
-    format, frames = "JSON", []
+    format, frames, numbers = "JSON", [], []
     for place, entry in enumerate(entries):
         number = next((entry[key] for key in _FRAME_KEYS if _has(entry, key)), place)
-        if not (isinstance(number, int | float) and 0 <= number < LAST_FRAME and number % 1 == 0):
-            raise ValueError(f"{path}, entry {place}: expected a frame number, not {number!r:.30}")
-        where = f"{path}, frame {number}"
+        numbers.append(number)
+        where = f"{path}, frame {number!s:.30}"
         is_empty = not entry or (isinstance(entry, dict) and entry.keys() <= {*_FRAME_KEYS})
         if (frame := (format, []) if is_empty else read_frame(entry, where)) is None:
             raise ValueError(
@@ -98,8 +101,9 @@ def _frames(path: Path, entries: Sequence[Json]) -> Detections:
                 f"found {json.dumps(entry):.40}"
             )
         format = frame[0]
-        frames.append((int(number), frame[1]))
-    return gather(format, frames)
+        frames.append(frame[1])
+    counted = _numbers([0, *numbers], "the frames' numbers", str(path))[1:]
+    return gather(format, frames, as_frames(counted, str(path)))
 
 
 def _results(path: Path, entries: Sequence[Json]) -> dict[str, list[Person]]:
@@ -113,31 +117,30 @@ def _results(path: Path, entries: Sequence[Json]) -> dict[str, list[Person]]:
     return images
 
 
-def _alphapose_as_openpose(path: Path, content: Mapping[str, Json]) -> dict[str, list[Person]]:
-    wheres = {image: f"{path}, frame {image}" for image in content}
-    return {
-        image: [_openpose(person, where) for person in _list(content[image], "people", where)]
-        for image, where in wheres.items()
-    }
-
-
 def _by_image(path: Path, format: str, images: Mapping[str, list[Person]]) -> Detections:
-    numbers = frame_numbers(list(images)) if len(images) > 1 else [0] * len(images)
-    if numbers is None:
-        first, *_, last = sorted(images)
-        raise ValueError(
-            f"{path}: image_id runs from {first!r} to {last!r}, which differ in more than a "
-            "frame number; give each video a file of its own"
-        )
-    return gather(format, list(zip(numbers, images.values(), strict=True)))
+    if len(images) < 2:
+        return gather(format, list(images.values()), np.arange(len(images)))
+    return gather(format, list(images.values()), *number_frames(list(images), str(path)))
 
 
 def _coco_annotations(path: Path, content: Json) -> Detections:
     entries = _list(content, "annotations", str(path))
-    found = _by_image(path, "COCO annotations", _results(path, entries))
-    names = [_get(each, "keypoints") for each in _list(content, "categories", str(path))]
-    if len(names) == 1 and isinstance(names[0], list):
-        found = dataclasses.replace(found, names=tuple(map(str, names[0])))
+    entries = [entry for entry in entries if _get(entry, "keypoints")] or entries  # not the boxes
+    used = [_get(entry, "category_id") for entry in entries]
+    listed = [x for x in _list(content, "categories", str(path)) if _get(x, "keypoints")]
+    categories = [x for x in listed if x.get("id") in used] or listed
+    joints = {tuple(map(str, _list(x, "keypoints", str(path)))) for x in categories}
+    if len(joints) > 1:
+        kinds = " and ".join(repr(category.get("name")) for category in categories[:2])
+        raise ValueError(f"{path} holds {kinds}, whose joints differ; give each a file of its own")
+    images = _results(path, entries)
+    found = _by_image(path, "COCO annotations", images)
+    # An export may shuffle its ids, so the pictures' names give the order if they are numbered.
+    names = {str(_get(x, "id")): _get(x, "file_name") for x in _list(content, "images", str(path))}
+    if len({str(names.get(image)) for image in images}) == len(images) > 1:
+        with contextlib.suppress(ValueError):
+            found = _by_image(path, found.format, {str(names.get(k)): images[k] for k in images})
+    found = dataclasses.replace(found, names=next(iter(joints), None))
     sizes = [[_get(x, "width"), _get(x, "height")] for x in _list(content, "images", str(path))]
     distinct = np.unique(_numbers(sizes, "the images' sizes", str(path)).reshape(-1, 2), axis=0)
     if len(distinct) == 1 and (distinct > 0).all():
@@ -146,10 +149,10 @@ def _coco_annotations(path: Path, content: Json) -> Detections:
 
 
 def _openpose(person: Json, where: str) -> Person:
-    key = "pose_keypoints" if _has(person, "pose_keypoints") else "pose_keypoints_2d"
+    key = next((x for x in ("pose_keypoints", "joints") if _has(person, x)), "pose_keypoints_2d")
     if not _has(person, key):
         raise ValueError(f'{where}: a person has no "{key}"')
-    return Person(_triples(_numbers(person[key], key, where), key, where), where)
+    return Person(_triples(_numbers(person[key], key, where), key, where), where, _identity(person))
 
 
 def _instance(entry: Json, where: str) -> Person:
@@ -167,8 +170,16 @@ def _instance(entry: Json, where: str) -> Person:
         if scores.shape != values.shape[:1]:
             raise ValueError(f"{where}: {len(values)} keypoints have {scores.size} scores")
         values = np.column_stack([values, scores])
-    track = entry.get("track_id")
-    return Person(values, where, str(track) if isinstance(track, int) and track >= 0 else None)
+    return Person(values, where, _identity(entry))
+
+
+def _identity(entry: Json) -> str:
+    """A tracker's id. With no tracker it is -1, or 0 for everyone in AlphaPose's "idx"."""
+    key = next((key for key in _ID_KEYS if key in entry), "")
+    track = entry.get(key)
+    track = track[0] if isinstance(track, list) and len(track) == 1 else track
+    least = 1 if key == "idx" else 0
+    return str(track).removesuffix(".0") if type(track) in (int, float) and track >= least else ""
 
 
 def _landmarks(entries: Sequence[Json], where: str) -> list[Person]:

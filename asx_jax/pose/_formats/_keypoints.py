@@ -1,25 +1,24 @@
 """One person's 2D joints through a clip, from whatever a detector wrote."""
 
+import collections
 import dataclasses
 import os
-import warnings
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from asx_jax._archive import PathLike
+from asx_jax._limits import check_limit
 from asx_jax._runtime import checks
+from asx_jax._text.delimited import warn
 from asx_jax.pose._formats import _people
-from asx_jax.pose._formats._detections import OVERSHOOT, Detections
-from asx_jax.pose._formats._joints import guess_names, stated_names
+from asx_jax.pose._formats._detections import LARGEST_FRACTION, OVERSHOOT, WIDEST_STRIDE, Detections
+from asx_jax.pose._formats._joints import joint_names, stated_names
 from asx_jax.pose._formats._sources import list_files, read_detections
 
 _LARGEST_COORDINATE = 1e9
-_LARGEST_FRACTION = 3.0  # of the image's size: MediaPipe guesses joints far outside the picture
 _LARGEST_SCORE = 100.0
-_WIDEST_STRIDE = 10  # pictures whose numbers lie further apart are not a video's frames
-_MOST_EMPTY_FRAMES = 10**6
 
 
 @jax.tree_util.register_dataclass
@@ -56,9 +55,10 @@ def read_keypoints(
 ) -> Keypoints:
     """Read one person's 2D joints from a pose detector's files.
 
-    The format is told from the content: OpenPose, COCO, AlphaPose, MMPose, YOLO, DeepLabCut's CSV,
-    MediaPipe's landmarks as a table or as JSON, or NumPy's arrays. Frames are put in the order of
-    their numbers, and one in which the person was not seen is all NaN.
+    The format is told from the content: OpenPose, COCO, AlphaPose, MMPose, YOLO, the CSV of
+    DeepLabCut or SLEAP, MediaPipe's landmarks as a table or as JSON, a TRC file of pixels, or
+    NumPy's arrays. Frames are put in the order of their numbers, and one in which the person was
+    not seen is all NaN. What the file states outranks a guess, and a doubtful guess is a warning.
 
     Args:
         path: A file; or a folder, a pattern with `*` or a list, of one file for each frame.
@@ -94,20 +94,20 @@ def read_keypoints(
     files = list_files(path)
     where = str(path if isinstance(path, str | os.PathLike) else files[0])
 
-    found = _in_order(read_detections(files, len(stated) if stated else None, view), where)
-    points, confidence = _points_and_confidence(found, where)
+    found = read_detections(files, where, len(stated) if stated else None, view, person is not None)
+    found = _in_order(found, where)
+    frames, is_video = _timeline(found, where)
     size = size or found.image_size
-    points = _in_pixels(points, size, where)
-    frames, is_video = _timeline(found.listed, where)
+    points, confidence = _points_and_confidence(found, where)
+    points = _without_clamped(_in_pixels(points, size, where), size, where)
+    confidence[np.isnan(points[..., 0])] = 0
     chosen = _choose(found, points, confidence, person, is_video, where)
 
     rows = np.searchsorted(frames, found.frames[chosen])
     track = np.full((len(frames), *points.shape[1:]), np.nan, np.float32)
     scores = np.zeros(track.shape[:2], np.float32)
     track[rows], scores[rows] = points[chosen], confidence[chosen]
-    joints = stated or found.names or guess_names(track, where)
-    if joints is not None and len(joints) != track.shape[1]:
-        raise ValueError(f"{where} has {track.shape[1]} joints, but {len(joints)} are named")
+    joints = joint_names(found, stated, track, where)
     return Keypoints(track, scores, frames, joints, size, found.frame_rate, found.format)
 
 
@@ -122,10 +122,8 @@ def _in_order(found: Detections, where: str) -> Detections:
     if not found.values.size:
         raise ValueError(f"{where}: no person is detected in any of {len(found.listed)} frames")
     order = np.argsort(found.frames, kind="stable")
-    identities = None if found.identities is None else found.identities[order]
-    return dataclasses.replace(
-        found, frames=found.frames[order], values=found.values[order], identities=identities
-    )
+    frames, values, ids = found.frames[order], found.values[order], found.identities[order]
+    return dataclasses.replace(found, frames=frames, values=values, identities=ids)
 
 
 def _points_and_confidence(found: Detections, where: str) -> tuple[np.ndarray, np.ndarray]:
@@ -155,7 +153,7 @@ def _points_and_confidence(found: Detections, where: str) -> tuple[np.ndarray, n
         scores = scores / scores[seen].max()
     elif top > 1 + OVERSHOOT:
         message = f"{where}: the scores reach {scores[seen].max():.3g}, so they are divided by"
-        warnings.warn(f"{message} {top:.3g}", stacklevel=3)
+        warn(f"{message} {top:.3g}")
         scores = scores / top
     return np.where(seen[..., None], points, np.nan), np.where(seen, scores.clip(max=1), 0)
 
@@ -167,7 +165,7 @@ def _is_centred(points: np.ndarray) -> bool:
 
 
 def _in_pixels(points: np.ndarray, size: tuple[float, float] | None, where: str) -> np.ndarray:
-    if np.nanquantile(np.abs(points), 0.9) > _LARGEST_FRACTION:
+    if np.nanquantile(np.abs(points), 0.9) > LARGEST_FRACTION:
         return points
     if _is_centred(points):
         raise ValueError(
@@ -182,20 +180,35 @@ def _in_pixels(points: np.ndarray, size: tuple[float, float] | None, where: str)
     return points * size
 
 
-def _timeline(listed: np.ndarray, where: str) -> tuple[np.ndarray, bool]:
+def _without_clamped(
+    points: np.ndarray, size: tuple[float, float] | None, where: str
+) -> np.ndarray:
+    """Some detectors move a joint that is outside the picture onto its border. It becomes NaN."""
+    low, high = np.nanmin(points, axis=(0, 1)), np.nanmax(points, axis=(0, 1))
+    on_border = ((points == 0) & (low == 0)) | ((points == high) & (high == (size or np.nan)))
+    clamped = on_border.any(axis=-1, keepdims=True)
+    if not 0 < clamped.sum() < np.isfinite(points[..., 0]).sum():
+        return points
+    warn(f"{where}: {clamped.sum():,} joints lie on the picture's border, and are read as missing")
+    return np.where(clamped, np.nan, points)
+
+
+def _timeline(found: Detections, where: str) -> tuple[np.ndarray, bool]:
     """The frames (F,) to give rows to, and whether they are those of a video."""
-    numbers = np.unique(listed)
+    numbers, num_joints = np.unique(found.listed), found.values.shape[1]
     steps = np.diff(numbers)
-    if steps.size and np.median(steps) > _WIDEST_STRIDE:
-        warnings.warn(
-            f"{where}: the frames' numbers lie far apart, so each is read as a picture of its own",
-            stacklevel=3,
-        )
-        return numbers, False
-    if steps.sum() - len(steps) > _MOST_EMPTY_FRAMES:
-        before, after = numbers[steps.argmax() :][:2]
-        raise ValueError(f"{where}: the frames' numbers jump from {before} to {after}")
-    return np.arange(numbers[0], numbers[-1] + 1), True
+    is_video = not steps.size or bool(np.median(steps) <= WIDEST_STRIDE)
+    if not is_video:
+        warn(f"{where}: the frames' numbers lie far apart, so each is read as a picture of its own")
+    elif steps.size:
+        jump = "the jump from {} to {}".format(*numbers[steps.argmax() :][:2])
+        check_limit("frames in one gap", int(steps.max()) - 1, f"{where}: {jump}")
+    count = int(np.ptp(numbers)) + 1 if is_video else len(numbers)
+    check_limit("frames", count, where)
+    check_limit("joints", num_joints, where)
+    check_limit("joints in all frames", count * num_joints, where)
+    check_limit("people in one frame", np.unique(found.frames, return_counts=True)[1].max(), where)
+    return (numbers[0] + np.arange(count) if is_video else numbers), is_video
 
 
 def _choose(
@@ -209,25 +222,35 @@ def _choose(
     """The indices of that person's detections."""
     present = np.flatnonzero(confidence.any(axis=1))
     bodies = _people.Bodies.of(found.frames[present], points[present], confidence[present])
-    identities = None if found.identities is None else found.identities[present]
+    ids = found.identities[present]
+    # An id that two people of one frame share tells nobody apart.
+    pairs = collections.Counter(zip(bodies.frames.tolist(), ids.tolist(), strict=True))
+    ids[np.isin(ids, list({name for (_, name), count in pairs.items() if count > 1}))] = ""
     if isinstance(person, str):
-        known = [] if identities is None else [x for x in dict.fromkeys(identities.tolist()) if x]
-        if person not in known:
-            ids = ", ".join(known[:10]) or "none, so give a rank from 0"
-            raise ValueError(f"{where} has no person {person!r}; its ids are {ids}")
-        return present[identities == person]
+        if person not in (known := _distinct(ids)):
+            shown = ", ".join(known[:10]) or "none, so give a rank from 0"
+            raise ValueError(f"{where} has no person {person!r}; its ids are {shown}")
+        return present[ids == person]
     rank = person or 0
-    if identities is not None:
-        people = _people.by_identity(bodies, identities)
+    if is_video or all(ids):
+        people = _people.follow(bodies, ids, rank + 1, found.has_roster)
     else:
-        people = _people.follow(bodies, rank + 1) if is_video else _people.by_picture(bodies)
+        people = _people.by_picture(bodies)
     if rank >= len(people):
         raise ValueError(f"{where} has no person {rank}, only 0 to {len(people) - 1}")
     if person is None and len(people) > 1:
-        warnings.warn(
+        warn(
             f"{where} shows several people. The most prominent is taken, who is in "
             f"{len(people[0])} of {len(np.unique(found.listed))} frames; for the next, in "
-            f"{len(people[1])}, pass person=1 or --person 1",
-            stacklevel=3,
+            f"{len(people[1])}, pass person=1 or --person 1"
+        )
+    if len(joined := _distinct(ids[people[rank]])) > 1:
+        warn(
+            f"{where}: the ids {', '.join(joined[:10])} follow each other closely, and are read as "
+            f"one person; for one of them, pass person={joined[0]!r} or --person id:{joined[0]}"
         )
     return present[people[rank]]
+
+
+def _distinct(ids: np.ndarray) -> list[str]:
+    return [name for name in dict.fromkeys(ids.tolist()) if name]

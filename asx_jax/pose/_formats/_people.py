@@ -1,15 +1,17 @@
 """Who is who: linking the detections of successive frames, and ranking the people.
 
-Detections are first linked into tracklets over short gaps. Tracklets are then joined across longer
-gaps, the most prominent first, so that a bystander cannot take the place of someone who is hidden.
-Distances are in body sizes, and time is in frames.
+Detections with no id are first linked into tracklets over short gaps. Tracklets are then joined
+across longer gaps, the most prominent first, so that a bystander cannot take the place of someone
+who is hidden. Distances are in body sizes, and time is in frames.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 _MEMORY = 5  # frames for which a tracklet waits
+_ID_MEMORY = 30  # frames for which a tracker's id that has ended may go on under another
 _LEAST_STEP = 0.3  # a step that is always allowed
 _DRIFT = 0.03  # what each unseen frame adds to it: a brisk walk, at 30 frames a second
 _SHARED_FRAMES = 2  # a detector may split one person in two for this long
@@ -46,15 +48,10 @@ class Bodies(NamedTuple):
         unlike = 1 - np.minimum(self.sizes[a], self.sizes[b]) / size
         return np.where(total > 0, mean / size + 0.25 * unlike, np.inf)
 
-    def prominence(self, indices: np.ndarray) -> float:
-        """Large for someone who is near, clear and present for long."""
-        return float(self.sizes[indices] @ self.weights[indices].mean(axis=1))
-
-
-def by_identity(bodies: Bodies, identities: np.ndarray) -> list[np.ndarray]:
-    """The detections of each identity (N,), the most prominent first."""
-    groups = [np.flatnonzero(identities == each) for each in dict.fromkeys(identities.tolist())]
-    return sorted(groups, key=bodies.prominence, reverse=True)
+    def ranked(self, groups: Sequence[Sequence[int] | np.ndarray]) -> list[np.ndarray]:
+        """Groups of indices, with first whoever is nearest, clearest and present for longest."""
+        arrays = map(np.asarray, groups)
+        return sorted(arrays, key=lambda x: -self.sizes[x] @ self.weights[x].mean(axis=1))
 
 
 def by_picture(bodies: Bodies) -> list[np.ndarray]:
@@ -64,16 +61,48 @@ def by_picture(bodies: Bodies) -> list[np.ndarray]:
     return [order[rank == each] for each in range(rank.max() + 1)]
 
 
-def follow(bodies: Bodies, count: int) -> list[np.ndarray]:
-    """The detections of the `count` most prominent people, and of some more, in that order."""
-    frames = np.split(np.arange(len(bodies.frames)), np.flatnonzero(np.diff(bodies.frames)) + 1)
-    step = max(_LEAST_STEP, 3 * _usual_step(bodies, frames))
-    left = sorted(_tracklets(bodies, frames, step), key=bodies.prominence, reverse=True)
-    people: list[np.ndarray] = []
-    while left and len(people) < count + _RUNNERS_UP:
+def follow(
+    bodies: Bodies, identities: np.ndarray, count: int, has_roster: bool
+) -> list[np.ndarray]:
+    """The detections of the `count` most prominent people, and of some more, in that order.
+
+    Those with one of the `identities` (N,) stay together. Unless the ids are a fixed roster, one
+    that starts where another has just ended is the same person's.
+    """
+    step = max(_LEAST_STEP, 3 * _usual_step(bodies, _by_frame(bodies, np.arange(len(identities)))))
+    tracks: dict[str, list[int]] = {}
+    for index, identity in enumerate(identities.tolist()):
+        tracks.setdefault(identity, []).append(index)
+    unknown = _by_frame(bodies, np.array(tracks.pop("", []), int))
+    known = _joined(bodies, list(tracks.values()), step, 0 if has_roster else _ID_MEMORY)
+    people, most = bodies.ranked(known), count + _RUNNERS_UP
+    left = bodies.ranked(_tracklets(bodies, unknown, step))
+    for rank, person in enumerate(people[:most]):
+        people[rank], left = _grow(bodies, person, left, step)
+    while left and len(people) < len(known) + most:
         person, left = _grow(bodies, left[0], left[1:], step)
         people.append(person)
-    return sorted(people, key=bodies.prominence, reverse=True)
+    return bodies.ranked(people)
+
+
+def _by_frame(bodies: Bodies, indices: np.ndarray) -> list[np.ndarray]:
+    starts = np.flatnonzero(np.diff(bodies.frames[indices], prepend=-1))
+    return np.split(indices, starts)[1:]
+
+
+def _joined(bodies: Bodies, tracks: list[list[int]], step: float, memory: int) -> list[list[int]]:
+    """Tracks in the order of their starts, each added to the nearest that has just ended."""
+    people: list[list[int]] = []
+    for track in tracks:
+        ends = np.array([person[-1] for person in people], int)
+        gaps = bodies.frames[track[0]] - bodies.frames[ends]
+        ended = np.flatnonzero((gaps > 0) & (gaps <= memory))
+        cost = bodies.distance(ends[ended], np.array(track[:1])) - _DRIFT * gaps[ended]
+        if cost.size and cost.min() <= step:
+            people[ended[cost.argmin()]] += track
+        else:
+            people.append(track)
+    return people
 
 
 def _usual_step(bodies: Bodies, frames: list[np.ndarray]) -> float:
@@ -84,7 +113,7 @@ def _usual_step(bodies: Bodies, frames: list[np.ndarray]) -> float:
     return float(np.median(finite)) if len(finite) > 2 else 0.0
 
 
-def _tracklets(bodies: Bodies, frames: list[np.ndarray], step: float) -> list[np.ndarray]:
+def _tracklets(bodies: Bodies, frames: list[np.ndarray], step: float) -> list[list[int]]:
     """Runs of detections that are surely one person's. The nearest pairs are linked first."""
     tracklets: list[list[int]] = []
     alive: list[list[int]] = []
@@ -101,7 +130,7 @@ def _tracklets(bodies: Bodies, frames: list[np.ndarray], step: float) -> list[np
         fresh = [[index] for index in sorted(unclaimed)]
         tracklets += fresh
         alive += fresh
-    return [np.array(each) for each in tracklets]
+    return tracklets
 
 
 def _grow(

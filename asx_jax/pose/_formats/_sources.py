@@ -6,17 +6,23 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from asx_jax._archive import PathLike
+import numpy as np
+
+from asx_jax._archive import PICKLE, PICKLE_STARTS, PathLike
+from asx_jax._limits import limited_nesting
 from asx_jax._text.decoding import read_text
+from asx_jax._text.delimited import Text, warn
+from asx_jax._text.trc import is_trc
 from asx_jax.pose._formats import _json, _yolo
 from asx_jax.pose._formats._arrays import read_arrays
-from asx_jax.pose._formats._detections import Detections, Person, frame_numbers, gather
-from asx_jax.pose._formats._tables import read_table
+from asx_jax.pose._formats._detections import Detections, Person, gather, number_frames
+from asx_jax.pose._formats._tables import read_table, read_trc
 
 _NUMPY = (b"\x93NUMPY", b"PK")
 _NOT_READ = {
-    b"\x89HDF": "an HDF5 file; export it as CSV (in DeepLabCut, save_as_csv=True)",
-    **{bytes([0x80, n]): "a pickle, and asx_jax opens no pickles" for n in range(2, 6)},
+    (b"\x89HDF",): "an HDF5 file; export CSV, by save_as_csv=True in DeepLabCut, or by File > "
+    "Export Analysis CSV in SLEAP",
+    PICKLE_STARTS: f"{PICKLE}, in the shape (frames, joints, 2 or 3)",
 }
 _FOOTAGE = (".mp4", ".mov", ".avi", ".mkv", ".webm", ".jpg", ".jpeg", ".png", ".gif")
 
@@ -38,61 +44,64 @@ def list_files(source: PathLike | Sequence[PathLike]) -> list[Path]:
     raise FileNotFoundError(f"{path} has no .json or .txt file for each frame{inside}")
 
 
-def read_detections(files: Sequence[Path], num_joints: int | None, view: int | None) -> Detections:
+def read_detections(
+    files: Sequence[Path], where: str, num_joints: int | None, view: int | None, has_person: bool
+) -> Detections:
     """A recording in one file, or in a file for each frame."""
-    if len(files) == 1:
-        return _read_file(files[0], num_joints, view)
-    if (numbers := frame_numbers([str(file.with_suffix("")) for file in files])) is None:
-        kinds = {re.sub(r"\d+(?=\D*$)", "*", str(file)): None for file in files}
-        raise ValueError(
-            "the files are not the numbered frames of one recording; pass one pattern, such as "
-            + " or ".join(map(repr, list(kinds)[:3]))
-        )
+    with open(files[0], "rb") as file:
+        start = file.read(8)
+    for signatures, kind in _NOT_READ.items():
+        if start.startswith(signatures):
+            raise ValueError(f"{files[0]} is {kind}")
+    if files[0].suffix.lower() in _FOOTAGE:
+        raise ValueError(f"{where} is footage; run a pose detector, and pass what that writes")
+    if start.startswith(_NUMPY) and not files[1:]:
+        return read_arrays(files[0], view, has_person)
+    with limited_nesting(where):
+        found = _read_frames(files, where, num_joints) if files[1:] else _read(files[0], num_joints)
+    if found.format == "YOLO" and found.values.size and num_joints is None:
+        _yolo.check_width(found.values, where)
+    return found
+
+
+def _read_frames(files: Sequence[Path], where: str, num_joints: int | None) -> Detections:
+    numbers, rate = number_frames([str(file.with_suffix("")) for file in files], where)
     formats, frames = set(), []
     for number, file in zip(numbers, files, strict=True):
-        format, people = _read_frame(file, f"{file}, frame {number}", num_joints)
-        formats |= {format} if people else set()
-        frames.append((number, people))
-    return gather(" and ".join(sorted(formats)), frames)
+        is_empty = file.suffix.lower() == ".txt" and file.stat().st_size <= len("\r\n")
+        content = [] if is_empty else _parse(file)
+        place = f"{file}, frame {number}"
+        if (frame := _one_frame(content, place, num_joints) if content != [] else ("", [])) is None:
+            raise ValueError(f"{place}: not one frame of OpenPose, MMPose, MediaPipe or YOLO")
+        formats |= {frame[0]} if frame[1] else set()
+        frames.append(frame[1])
+    return gather(" and ".join(sorted(formats)), frames, numbers, rate)
 
 
-def _read_file(path: Path, num_joints: int | None, view: int | None) -> Detections:
-    with open(path, "rb") as file:
-        start = file.read(8)
-    if start.startswith(_NUMPY):
-        return read_arrays(path, view)
-    for signature, kind in _NOT_READ.items():
-        if start.startswith(signature):
-            raise ValueError(f"{path} is {kind}")
-    if path.suffix.lower() in _FOOTAGE:
-        raise ValueError(f"{path} is footage; run a pose detector on it, and pass what that writes")
-    text = read_text(path)
-    if _is_json(text):
-        content = _json.parse(path, text)
-        if (frame := _json.read_frame(content, str(path))) is None:
-            return _json.read_recording(path, content)
-        return gather(frame[0], [(0, frame[1])])
-    if _yolo.is_yolo(text):
-        return gather("YOLO", [(0, _yolo.read_lines(text, str(path), num_joints))])
-    if (found := read_table(path, text)) is None:
+def _read(path: Path, num_joints: int | None) -> Detections:
+    if frame := _one_frame(content := _parse(path), str(path), num_joints):
+        return gather(frame[0], [frame[1]], np.arange(1))
+    if not isinstance(content, Text):
+        return _json.read_recording(path, content)
+    if (found := read_trc(content) if is_trc(content) else read_table(content)) is None:
         raise ValueError(
-            f"{path} is in no known format of keypoints: it is not JSON, YOLO's text or a table "
-            f"with headings such as nose_x and nose_y. It starts {text.lstrip()[:40]!r}"
+            f"{path} is in no known format of keypoints: it is not JSON, YOLO's text, TRC or a "
+            f"table with headings such as nose_x and nose_y. It starts {content.lines[0][:40]!r}"
         )
     return found
 
 
-def _read_frame(path: Path, where: str, num_joints: int | None) -> tuple[str, list[Person]]:
-    if path.suffix.lower() == ".txt" and path.stat().st_size <= len("\r\n"):
-        return "YOLO", []
-    text = read_text(path)
-    if _yolo.is_yolo(text):
-        return "YOLO", _yolo.read_lines(text, where, num_joints)
-    content = _json.parse(path, text) if _is_json(text) else None
-    if (frame := ("", []) if content == [] else _json.read_frame(content, where)) is None:
-        raise ValueError(f"{where}: not one frame of OpenPose, MMPose, MediaPipe or YOLO")
-    return frame
+def _parse(path: Path) -> _json.Json | Text:
+    def on_guess(line: int, word: str) -> None:
+        warn(f"{path} is not UTF-8, so it is read as cp1252, in which line {line} has {word!r}")
+
+    text = read_text(path, on_guess=on_guess)
+    return _json.parse(path, text) if re.match(r"\s*[\[{]", text) else Text(path, text.split("\n"))
 
 
-def _is_json(text: str) -> bool:
-    return re.match(r"\s*[\[{]", text) is not None
+def _one_frame(
+    content: _json.Json | Text, where: str, num_joints: int | None
+) -> tuple[str, list[Person]] | None:
+    if not isinstance(content, Text):
+        return _json.read_frame(content, where)
+    return ("YOLO", _yolo.read_people(content, num_joints)) if _yolo.is_yolo(content) else None

@@ -33,6 +33,12 @@ def test_a_point_lands_where_opencvs_conventions_put_it(read):
     np.testing.assert_allclose(camera.project([[2000, 0, 0]]), [[[640, 872.5]]], atol=1e-3)
 
 
+@pytest.mark.parametrize("zeros", [4, 6])
+def test_opencvs_further_distortions_may_be_zero(read, zeros):
+    camera = read(TOML.replace("0.1, 0.0,", "0.1," * 6 + "0," * zeros)).camera
+    assert camera.distortion.tolist() == [[0.1] * 6 + [0, 0]]
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -43,6 +49,8 @@ def test_a_point_lands_where_opencvs_conventions_put_it(read):
         ("4.0", '"far"', "translation must be finite"),
         ("[ 0.0, 0.0, 1.0,]", "[ 640, 360, 1.0,]", "matrix must be"),
         ("[cam_0]", "[cam_0", "not valid TOML.*line 1"),
+        ("0.1, 0.0,", "0.1," * 10, "thin prism"),
+        pytest.param("false", "[" * 600 + "]" * 600, "nested beyond the limit", id="nested"),
         ("[cam_0]", "", "has no camera"),
     ],
 )

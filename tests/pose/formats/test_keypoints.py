@@ -1,5 +1,6 @@
 """Every format is written here from one known clip, and must read back to it."""
 
+import datetime
 import json
 import pickle
 import warnings
@@ -7,7 +8,7 @@ import warnings
 import numpy as np
 import pytest
 
-from asx_jax.pose import LAYOUTS, read_keypoints
+from asx_jax.pose import LAYOUTS, Skeleton, read_keypoints, write_motion
 
 SIZE = (1280, 720)
 HEIGHTS = {  # of a standing figure, from the top of its head, in pixels
@@ -113,6 +114,10 @@ WRITERS = {
     "pattern": lambda d, v: openpose(d, v[:, None]) / "cam2_*.json",
     "list": lambda d, v: sorted(openpose(d, v[:, None]).iterdir()),
     "alphapose": results,
+    "alphapose as cmu": lambda d, v: dump(
+        d / "a.json", {f"{n}.jpg": {"bodies": [{"joints": [*x.flat]}]} for n, x in enumerate(v)}
+    ),
+    "sleap": lambda d, v: sleap(d, [(n, "", each) for n, each in enumerate(v)]),
     "coco": lambda d, v: results(d, v, int),
     "mmpose": lambda d, v: dump(d / "any.name", mmpose(v)),
     "mmpose demo": lambda d, v: dump(d / "a.json", {"instance_info": mmpose(v)}),
@@ -137,7 +142,7 @@ def assert_holds(track, values):
     np.testing.assert_allclose(track.confidence, np.nan_to_num(values[..., 2]), rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*guessing that its 17 joints are coco17")
 @pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
 def test_each_format_reads_back_in_the_order_of_its_frames(tmp_path, write):
     values = figure()
@@ -149,6 +154,7 @@ def test_each_format_reads_back_in_the_order_of_its_frames(tmp_path, write):
     assert track.frames.tolist() == list(range(12))
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_layout_is_told_by_the_count_and_the_shape(tmp_path, layout):
     assert read_keypoints(save(tmp_path, figure(layout))).names == LAYOUTS[layout]
@@ -248,6 +254,182 @@ def test_an_npz_gives_its_views_size_and_rate(tmp_path):
     assert (track.image_size, track.frame_rate) == (SIZE, 60)
 
 
+def numbered(folder, values, numbers, fields="xyzv"):
+    table = with_depth(values)[..., ["xyzv".index(field) for field in fields]]
+    header = [f"{field}{number}" for number in numbers for field in fields]
+    return rows(folder / "a.csv", [header, *table.reshape(len(table), -1)])
+
+
+def test_numbered_joints_keep_their_numbers(tmp_path):
+    values, names = figure("mediapipe")[:, 11:29], LAYOUTS["mediapipe"][11:29]
+    with pytest.warns(UserWarning, match="numbered 11 to 28, which are read as MediaPipe's"):
+        track = read_keypoints(numbered(tmp_path, values, range(11, 29)), image_size=SIZE)
+    assert_holds(track, values)
+    assert track.names == names
+    path = numbered(tmp_path, values, range(11, 29), "xy")
+    with pytest.raises(ValueError, match=r"numbered 11 to 28.*--joints"):
+        read_keypoints(path, image_size=SIZE)
+    assert read_keypoints(path, image_size=SIZE, names="mediapipe").names == names
+
+
+def test_a_doubtful_layout_is_said(tmp_path):
+    some = dump(tmp_path / "a.json", landmarks(figure("mediapipe")[:, :17]))
+    for path in (some, save(tmp_path, figure("mediapipe")[:, 11:29])):
+        with pytest.warns(UserWarning, match=r"guessing that its 1[78] joints.*--joints"):
+            read_keypoints(path, image_size=SIZE)
+
+
+@pytest.mark.parametrize(
+    ("layout", "count", "width", "rest"),
+    [
+        ("coco18", 12, 3, ()),
+        ("coco18", 18, 2, ()),
+        ("halpe26", 26, 2, ()),
+        ("body25", 25, 2, (0.9,)),
+        ("coco17", 11, 3, (4,)),
+    ],
+)
+def test_yolos_other_models_are_not_cut_into_17_joints(tmp_path, layout, count, width, rest):
+    values, names = figure(layout, x=900)[:, :count], LAYOUTS[layout][:count]
+    with pytest.raises(ValueError, match="--joints"):
+        read_keypoints(yolo(tmp_path, values[..., :width], *rest), image_size=SIZE)
+    track = read_keypoints(tmp_path, image_size=SIZE, names=names)
+    np.testing.assert_allclose(track.points, values[..., :2], rtol=1e-6)
+
+
+def test_joints_that_are_clamped_to_the_border_are_missing(tmp_path):
+    values = figure(scale=2)
+    outside = values[..., 1] > SIZE[1]
+    yolo(tmp_path, values.clip(max=[*SIZE, 1]))
+    values[outside] = np.nan
+    with pytest.warns(UserWarning, match=f"{outside.sum()} joints lie on the picture's border"):
+        assert_holds(read_keypoints(tmp_path, image_size=SIZE), values)
+
+
+def test_coco_annotations_have_their_categorys_joints_and_their_pictures_order(tmp_path):
+    values, names, ids = figure("mpii"), [*"abcdefghijklmnop"], np.arange(12)[::-1].tolist()
+    content = {
+        "images": [{"id": id, "file_name": f"f{n}.jpg"} for n, id in enumerate(ids)],
+        "categories": [{"id": 0}, {"id": 1, "keypoints": names}, {"id": 2, "keypoints": ["z"]}],
+        "annotations": [{"image_id": 0, "category_id": 0, "bbox": [0, 0, 9, 9]}],
+    }
+    for id, each in zip(ids, values.reshape(12, -1).tolist(), strict=True):
+        content["annotations"].append({"image_id": id, "category_id": 1, "keypoints": each})
+    assert_holds(track := read_keypoints(dump(tmp_path / "a.json", content)), values)
+    assert track.names == tuple(names)
+    content["annotations"][-1]["category_id"] = 2
+    with pytest.raises(ValueError, match="whose joints differ"):
+        read_keypoints(dump(tmp_path / "a.json", content))
+
+
+def test_deeplabcuts_scene_is_no_individual(tmp_path):
+    mouse, arena = figure(scale=0.2)[:, :3], deeplabcut(figure(x=700))
+    table = [a[:10] + b[10:] for a, b in zip(deeplabcut(mouse), arena, strict=True)]
+    table.insert(1, ["individuals", *["mouse"] * 9, *["single"] * 42])
+    assert_holds(read_keypoints(rows(tmp_path / "a.csv", table)), mouse)
+
+
+def sleap(folder, detections):
+    header = [f"{name}.{field}" for name in LAYOUTS["coco17"] for field in ("x", "y", "score")]
+    body = [[id, frame, "", *v.ravel()] for frame, id, v in detections]
+    return rows(folder / "a.csv", [["track", "frame_idx", "instance.score", *header], *body])
+
+
+def alphapose(folder, detections):
+    found = [
+        {"image_id": f"{frame}.jpg", "keypoints": v.ravel().tolist(), "idx": id}
+        for frame, id, v in detections
+    ]
+    return dump(folder / "a.json", found)
+
+
+def long_with_people(folder, detections):
+    body = [[frame, id, j, *x] for frame, id, v in detections for j, x in enumerate(v)]
+    return rows(folder / "a.csv", [["frame", "person", "joint", "x", "y", "score"], *body])
+
+
+@pytest.mark.parametrize("write", [sleap, alphapose, long_with_people])
+def test_ids_outrank_positions(tmp_path, write):
+    one, other = figure(), figure(x=700, scale=0.9)
+    one[8:], other[8:] = other[8:], one[8:].copy()
+    path = write(tmp_path, [(n, id, v[n]) for n in range(12) for id, v in ((1, one), (2, other))])
+    assert_holds(read_keypoints(path, person="2"), other)
+    with pytest.warns(UserWarning, match="several people"):
+        assert_holds(read_keypoints(path), one)
+
+
+def test_untracked_alphapose_gives_everyone_0(tmp_path):
+    subject, bystander = figure(), figure(x=900, scale=0.5)
+    found = [(n, 0.0, (bystander if n in (5, 6) else subject)[n]) for n in range(12)]
+    subject[5:7] = np.nan
+    assert_holds(read_keypoints(alphapose(tmp_path, found), person=0), subject)
+
+
+def test_a_person_whose_id_changes_is_joined_but_not_to_a_stranger(tmp_path):
+    values, ids = figure(frames=30), [""] * 2 + [1] * 8 + [2] * 10 + [3] * 10
+    with pytest.warns(UserWarning, match="the ids 1, 2, 3 .* are read as one person"):
+        track = read_keypoints(sleap(tmp_path, zip(range(30), ids, values, strict=True)))
+    assert_holds(track, values)
+    values[20:, :, 0] += 500
+    path = sleap(tmp_path, zip(range(30), ids, values, strict=True))
+    assert read_keypoints(path, person=1).confidence.any(axis=1).sum() == 10
+
+
+def test_a_point_that_was_placed_by_hand_has_no_score(tmp_path):
+    values = figure()
+    written = values.astype(object)
+    written[1, :, 2], written[2, 3], values[1, :, 2], values[2, 3] = "", "", 1, np.nan
+    track = read_keypoints(sleap(tmp_path, [(n, "a", v) for n, v in enumerate(written)]))
+    assert_holds(track, values)
+    assert (track.format, track.names) == ("SLEAP", LAYOUTS["coco17"])
+
+
+def motion(folder, poses, suffix="trc"):
+    chain = Skeleton(LAYOUTS["coco17"], (None, *range(16)))
+    write_motion(folder / f"a.{suffix}", poses, chain, frame_rate=60, unit="m")
+    return folder / f"a.{suffix}"
+
+
+def test_a_trc_of_pixels_is_read_with_its_rate(tmp_path):
+    track = read_keypoints(motion(tmp_path, figure() * [1, 1, 0]))
+    np.testing.assert_allclose(track.points, figure()[..., :2], rtol=1e-6)
+    assert (track.names, track.frame_rate) == (LAYOUTS["coco17"], 60)
+
+
+START = datetime.datetime(2020, 1, 1, 10, 59, 59, 800_000)
+TIMES = {
+    "date": (lambda n: f"{START + datetime.timedelta(0, n / 25):%Y-%m-%dT%H_%M_%S.%f}.png", 25),
+    "nanoseconds": (lambda n: f"{1403636579763555584 + n * 50_000_000 + n % 2}.png", 20),
+    "seconds": (lambda n: f"cam1/{1305031102.9 + n / 50:.6f}.png", 50),
+    "long counter": (lambda n: f"{9403636579763555584 + n}.png", None),
+    "date and counter": (lambda n: f"VID_20200101_100000_{n:04}.jpg", None),
+}
+
+
+@pytest.mark.parametrize(("name", "rate"), TIMES.values(), ids=TIMES)
+def test_frames_may_be_named_by_their_times(tmp_path, name, rate):
+    track = read_keypoints(results(tmp_path, figure(), lambda n: name(n + (n > 8))))
+    assert_holds(track, np.insert(figure(), 9, np.nan, axis=0))
+    assert track.frame_rate == rate
+
+
+def test_a_column_of_times_gives_the_rate(tmp_path):
+    header, *body = wide(figure(), "{1}_{2}".format)
+    table = [["timestamp_ms", *header], *([20 * row[0], *row] for row in body)]
+    assert read_keypoints(rows(tmp_path / "a.csv", table), image_size=SIZE).frame_rate == 50
+
+
+def test_an_array_may_hold_frames_of_people(tmp_path):
+    near, far = figure(frames=40), figure(frames=40, x=800, scale=0.5)
+    both = np.stack([near, far], axis=1)
+    both[::2] = both[::2, ::-1]
+    assert_holds(read_keypoints(save(tmp_path, near[:, None])), near)
+    assert_holds(read_keypoints(save(tmp_path, both), person=1), far)
+    with pytest.raises(ValueError, match=r"--view.*--person"):
+        read_keypoints(save(tmp_path, both[:8]))
+    assert_holds(read_keypoints(save(tmp_path, both[:8]), person=0), near[:8])
+
+
 def edited(path, old, new):
     assert old in path.read_text()
     path.write_text(path.read_text().replace(old, new, 1))
@@ -267,7 +449,50 @@ def with_row(folder, values, row):
     return rows(folder / "a.csv", [*deeplabcut(values), row])
 
 
+def labelled(folder, values, index):
+    table = deeplabcut(values)
+    header = [[row[0], *[""] * index(0).count(","), *row[1:]] for row in table[:3]]
+    return rows(folder / "a.csv", header + [[index(row[0]), *row[1:]] for row in table[3:]])
+
+
+def at_frames(folder, values, frames):
+    return results(folder, [values[0]] * len(frames), lambda n: frames[n])
+
+
+def long_table(folder, cells):
+    return rows(folder / "a.csv", [["frame", "joint", "x", "y"], *([*x, 5, 5] for x in cells)])
+
+
+def inflating(folder):
+    np.savez_compressed(folder / "a.npz", points=np.zeros((350_000, 17, 2)))
+    return folder / "a.npz"
+
+
+LIMITS = {
+    "999,996 frames in one gap, and the limit": lambda d, v: at_frames(d, v, [0, 1, 2, 999999]),
+    "frames, and the limit is 5,000,000": lambda d, v: at_frames(
+        d, v, [100_000 * (n // 3) + n % 3 for n in range(180)]
+    ),
+    "20,000 joints, and the limit": lambda d, v: long_table(
+        d, ((n, f"j{n}") for n in range(20_000))
+    ),
+    "2,001 joints, and the limit": lambda d, v: save(d, np.ones((1, 2001, 2))),
+    "joints in all frames, and the limit": lambda d, v: long_table(
+        d, ((100_000 * (n // 200) + n % 200, f"j{n}") for n in range(1000))
+    ),
+    "501 people in one frame, and the limit": lambda d, v: at_frames(d, v, [0] * 501),
+    "nested beyond the limit": lambda d, v: raw(d, b"[" * 100_000),
+    "bytes of arrays, and the limit": lambda d, v: inflating(d),
+}
 REFUSED = {
+    **LIMITS,
+    "several videos, such as": lambda d, v: labelled(d, v, lambda n: f"a,v{n // 6},img{n}.png"),
+    "more than a frame number or": lambda d, v: labelled(d, v, lambda n: f"v{n // 6}/{n % 6}.png"),
+    "gives a frame twice": lambda d, v: labelled(d, v, lambda n: f"{n % 6}"),
+    "line 3: 'nose' is given twice": lambda d, v: long_table(d, [(0, "nose")] * 2),
+    "trc holds 3D points": lambda d, v: motion(d, v * [1, 1, 100]),
+    "or metres, not pixels": lambda d, v: motion(d, v * [0.003, 0.003, 0]),
+    "csv holds 3D points": lambda d, v: motion(d, v * [1, 1, 100], "csv"),
     r"cam2_7_keypoints.json, line 1.*cut short": lambda d, v: damaged(d, v, "]}]}", ""),
     "frame 7: pose_keypoints_2d has 52": lambda d, v: damaged(d, v, '2d": [', '2d": [1, '),
     "frame 7: a person has 18 joints": lambda d, v: damaged(d, v, '2d": [', '2d": [1, 1, 1, '),
@@ -277,7 +502,7 @@ REFUSED = {
     "every joint is missing": lambda d, v: openpose(d, 0 * v[:, None]),
     "one pattern, such as": lambda d, v: dump(openpose(d, v[:, None]) / "b_1.json", {}).parent,
     "fractions of the image's width and height": yolo,
-    "frame 0, line 1: a box without keypoints": lambda d, v: yolo(d, v[:, :0]),
+    "clip_0.txt, line 1: a box without keypoints": lambda d, v: yolo(d, v[:, :0]),
     "not 2 or 3 for each of 17": lambda d, v: yolo(d, v[:, :5]),
     "world landmarks": lambda d, v: save(d, (v - v.mean(axis=1, keepdims=True))[..., :2] / 400),
     "third column reaches .* depth": lambda d, v: save(d, v * [1, 1, 5]),
@@ -288,15 +513,15 @@ REFUSED = {
         d / "a.json", [{"instances": [{"keypoints": v[0].tolist(), "keypoint_scores": [1] * 17}]}]
     ),
     "which is no pixel": lambda d, v: save(d, v * [np.inf, 1, 1]),
-    r"line 16 \(frame 12\): the row has 3 of 52": lambda d, v: with_row(d, v, [12, 1, 2]),
-    "frame 12.*column 2, found 'x'": lambda d, v: with_row(d, v, [12, *"x" * 51]),
+    "line 16: the row has 3 cells for 52": lambda d, v: with_row(d, v, [12, 1, 2]),
+    "line 16: .*number, found 'x'": lambda d, v: with_row(d, v, [12, *"x" * 51]),
     "jump from 11 to 99999999": lambda d, v: with_row(d, v, [99999999, *v[0].ravel()]),
     "differ in more than a frame number": lambda d, v: results(d, v, lambda n: f"{n % 2}_{n}"),
     r"shape \(12, 51\)": lambda d, v: save(d, v.reshape(12, -1)),
     "holds a pickle": lambda d, v: save(d, np.array([{}])),
-    "is a pickle": lambda d, v: raw(d, pickle.dumps(v)),
+    "is a pickle.*numpy.save": lambda d, v: raw(d, pickle.dumps(v)),
     "cannot be read as NumPy": lambda d, v: raw(d, save(d, v).read_bytes()[:-9]),
-    "HDF5": lambda d, v: raw(d, b"\x89HDF\r\n"),
+    "HDF5.*export CSV": lambda d, v: raw(d, b"\x89HDF\r\n"),
     "is footage": lambda d, v: raw(d, b"\0\0\0 ftyp", "a.mp4"),
     "is empty": lambda d, v: raw(d, b""),
     "no known format": lambda d, v: raw(d, b"a,b\n1,2\n"),
