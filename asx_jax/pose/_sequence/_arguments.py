@@ -8,14 +8,13 @@ import numpy as np
 from asx_jax._runtime import ArrayLike, checks
 from asx_jax.pose._sequence._body import Anatomy
 from asx_jax.pose._sequence._pinhole import Cameras, PinholeCamera, as_cameras
-from asx_jax.pose._sequence._windows import on_host
 
 
 def as_views(
-    points2d: ArrayLike, confidence: ArrayLike | None
-) -> tuple[jax.Array, jax.Array, bool]:
-    """The points (F, V, J, 2), their confidences (F, V, J), and whether they had an axis V."""
-    points = on_host(checks.as_float(points2d, "points2d"))
+    points2d: ArrayLike, confidence: ArrayLike | None, num_frames: ArrayLike | None
+) -> tuple[jax.Array, jax.Array, jax.Array, bool]:
+    """Points (F, V, J, 2), confidences (F, V, J), the frames in use, and if there was an axis V."""
+    points = checks.as_float(points2d, "points2d")
     if points.ndim not in (3, 4) or points.shape[-1] != 2:
         raise ValueError(
             "points2d must have shape (frames, joints, 2) or (cameras, frames, joints, 2), "
@@ -24,19 +23,26 @@ def as_views(
     if 0 in points.shape:
         raise ValueError(f"points2d is empty: its shape is {points.shape}")
     shape = points.shape[:-1]
-    weight = on_host(checks.as_float(1.0 if confidence is None else confidence, "confidence"))
+    weight = checks.as_float(1.0 if confidence is None else confidence, "confidence")
     if weight.ndim > len(shape) or any(
         n not in (1, m) for n, m in zip(weight.shape[::-1], shape[::-1], strict=False)
     ):
         raise ValueError(f"confidence must have shape {shape}, as points2d has, not {weight.shape}")
     weight = weight.__array_namespace__().broadcast_to(weight.astype(points.dtype), shape)
-    checks.require(lambda x: _refuse(np.isinf(x).any(axis=-1), "points2d is infinite"), points)
-    checks.require(
-        lambda x: _refuse(np.isinf(x) | (x < 0), "confidence is negative or infinite"), weight
-    )
+    used = checks.as_real(shape[-2] if num_frames is None else num_frames, "num_frames")
+    if used.ndim or used.dtype.kind not in "iu":
+        raise ValueError(f"num_frames must be one integer, not {num_frames!r:.60}")
+    checks.require(_check_views, points, weight, used)
     if points.ndim == 3:
-        return points[:, None], weight[:, None], False
-    return points.swapaxes(0, 1), weight.swapaxes(0, 1), True
+        return points[:, None], weight[:, None], used.astype(np.int32), False
+    return points.swapaxes(0, 1), weight.swapaxes(0, 1), used.astype(np.int32), True
+
+
+def _check_views(points: np.ndarray, weight: np.ndarray, used: np.ndarray) -> None:
+    if not 1 <= used <= weight.shape[-2]:
+        raise ValueError(f"num_frames must be from 1 to {weight.shape[-2]}, not {used}")
+    _refuse(np.isinf(points).any(axis=-1)[..., :used, :], "points2d is infinite")
+    _refuse((np.isinf(weight) | (weight < 0))[..., :used, :], "confidence is negative or infinite")
 
 
 def _refuse(faults: np.ndarray, what: str) -> None:
@@ -106,3 +112,18 @@ def as_height(
 def as_optional(value: ArrayLike | None, name: str, dtype: np.dtype) -> jax.Array:
     """A positive number, or 0 for None."""
     return checks.as_scalar(0.0 if value is None else value, name, dtype, allow_zero=value is None)
+
+
+def as_up(up: ArrayLike | None, dtype: np.dtype) -> jax.Array:
+    """A direction (3,), or zeros for None."""
+    vector = checks.as_float(np.zeros(3) if up is None else up, "up").astype(dtype)
+    if vector.shape != (3,):
+        raise ValueError(f"up must have shape (3,), not {vector.shape}")
+    if up is not None:
+        checks.require(_check_up, vector)
+    return vector
+
+
+def _check_up(up: np.ndarray) -> None:
+    if not (np.isfinite(up).all() and up.any()):
+        raise ValueError(f"up must be finite and not zero, not {up.tolist()}")

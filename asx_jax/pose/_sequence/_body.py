@@ -70,6 +70,17 @@ class Anatomy:
         bones = joints[..., children, :] - joints[..., parents, :]
         return bones, jnp.sqrt(jnp.sum(bones**2, axis=-1) + 1e-12)
 
+    def with_lengths(self, poses: jax.Array, lengths: jax.Array, rigidity: jax.Array) -> jax.Array:
+        """Poses (F, J, 3) with the same centroids and directions, and bones of these lengths (B,).
+
+        Each bone goes the share `rigidity` (B,) of the way. The objective lets it stretch a little,
+        which is the detector's error and not the figure's.
+        """
+        bones, found = self.bones_of(poses)
+        growth = rigidity[None] * (lengths[None] / found - 1)
+        to_joints = np.linalg.pinv(self.incidence).astype(poses.dtype)
+        return poses + dot(to_joints, growth[..., None] * bones)
+
 
 class Body(NamedTuple):
     """A mixture of T components over poses less their centroid, of D = 3 J numbers.
@@ -77,14 +88,17 @@ class Body(NamedTuple):
     Attributes:
         radius: Shape (): the unit of all that follows, in the prior's unit.
         mean: Shape (J, 3): of the whole mixture.
-        precision: Shape (D, D): of the whole mixture. It ignores translations.
-        precisions: Shape (T, D, D): each component's.
+        means: Shape (T, J, 3): each component's.
+        precisions: Shape (T, D, D): each component's. They ignore translations.
         quadratic: Shape (about D D / 2, T): the same, as coefficients of `_products`.
         linear: Shape (T, D): a component's squared Mahalanobis distance, at an offset x from
             `mean`, is `x @ precisions[t] @ x - 2 * linear[t] @ x + constant[t]`.
         constant: Shape (T,).
         log_peak: Shape (T,): the log of each one's density at its mean times its probability,
             less the largest.
+        log_probability: Shape (T,).
+        temperature: Shape ().
+        pooled: Shape (J, J): the components' mean covariance, along any one direction.
         distances: Shape (J, J): the typical distance between two joints.
         mobility: Shape (J, J): the precision of one coordinate of the joints, about the centroid.
         rigidity: Shape (B,): 1 for a bone that keeps its length in the prior, down to 0.
@@ -92,12 +106,15 @@ class Body(NamedTuple):
 
     radius: jax.Array
     mean: jax.Array
-    precision: jax.Array
+    means: jax.Array
     precisions: jax.Array
     quadratic: jax.Array
     linear: jax.Array
     constant: jax.Array
     log_peak: jax.Array
+    log_probability: jax.Array
+    temperature: jax.Array
+    pooled: jax.Array
     distances: jax.Array
     mobility: jax.Array
     rigidity: jax.Array
@@ -133,11 +150,11 @@ def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
     means = dot(jnp.concatenate([whole.mean, mixture.mean]), centre) / radius
     covariances = jnp.concatenate([whole.covariance, mixture.covariance]) / radius**2
 
-    widened = covariances + _SPREAD**2 * np.kron(joints, axes)[None]
+    widened = covariances[1:] + _SPREAD**2 * np.kron(joints, axes)[None]
     precisions, log_volume = _centred_inverse(widened, centre)
     offsets = means[1:] - means[:1]
-    linear = einsum("tde,te->td", precisions[1:], offsets)
-    log_peak = mixture.log_probability - log_volume[1:]
+    linear = einsum("tde,te->td", precisions, offsets)
+    log_peak = mixture.log_probability - log_volume
 
     poses, share = means.reshape(-1, count, 3), jax.nn.softmax(mixture.log_probability)
     traces = (
@@ -147,12 +164,15 @@ def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
     return Body(
         radius=radius,
         mean=poses[0],
-        precision=precisions[0],
-        precisions=precisions[1:],
-        quadratic=_coefficients(precisions[1:]),
+        means=poses[1:],
+        precisions=precisions,
+        quadratic=_coefficients(precisions),
         linear=linear,
         constant=jnp.sum(linear * offsets, axis=1),
         log_peak=log_peak - log_peak.max(),
+        log_probability=mixture.log_probability,
+        temperature=mixture.temperature,
+        pooled=einsum("t,tij->ij", share, traces[1:]) / 3,
         distances=_distances(share, poses[1:], _OWN_COVARIANCE * traces[1:]),
         mobility=_centred_inverse(moving, centring)[0][0],
         rigidity=_rigidity(share, anatomy.bones_of(poses[1:])[1]),

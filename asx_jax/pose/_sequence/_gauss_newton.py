@@ -2,26 +2,28 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.scipy.linalg import block_diag
 
 from asx_jax._linalg import dot, einsum
 from asx_jax.pose._sequence import _banded
 from asx_jax.pose._sequence._objective import (
-    Problem,
+    Residuals,
     Squares,
-    Unknowns,
-    joints_of,
     local_costs,
     motion_forms,
     residuals,
     shared_precision,
     squares,
 )
+from asx_jax.pose._sequence._problem import Problem, Unknowns, joints_of
 
 # A compressed bone buckles, which would make the matrix indefinite. So this share of
 # its force counts as tension instead, and every bone has some, in standard deviations.
 _PUSH, _LEAST_TENSION = 0.5, 0.05
 _RIDGE = 1e-4  # what nothing determines has a standard deviation of 100 radii
+_PROBES = 8  # products with a penalty's Hessian, to estimate its size
 
 
 def gauss_newton(
@@ -29,45 +31,73 @@ def gauss_newton(
 ) -> _banded.Factor:
     """The factored Hessian of the squares, each linearised and at its present weight."""
     weight = jax.grad(lambda s: 2 * local_costs(problem, s, blur).sum())(squares(problem, x))
-    bands = _motion_bands(problem, weight).at[:, 0].add(_tension(problem, x, weight.stretch))
-    (count, n), dtype = x.frames.shape, x.frames.dtype
-    precisions = problem.body.precisions
-    weight = weight._replace(pose=dot(weight.pose, precisions.reshape(len(precisions), -1)))
-    shared = shared_precision(problem) / count
+    bands = _motion_bands(problem, weight).at[:, 0].add(_tension(problem, x, weight.own.stretch))
+    n, dtype, precisions = x.frames.shape[1], x.frames.dtype, problem.body.precisions
+    own = weight.own._replace(pose=dot(weight.own.pose, precisions.reshape(len(precisions), -1)))
+    shared = shared_precision(problem) / len(x.frames)
 
-    def block_row(row: tuple[jax.Array, jax.Array, Squares, jax.Array]) -> _banded.BlockRow:
-        frame, normals, weight, bands = row
+    def block_row(row: tuple) -> _banded.BlockRow:
+        frame, normals, start, weight, bands, stiffness = row
         own, previous, second = (
-            jnp.pad(jnp.kron(band, jnp.eye(3, dtype=dtype)), (0, 1)) for band in bands
+            jnp.pad(jnp.kron(band, jnp.eye(3, dtype=dtype)), (0, 3)) for band in bands
         )
         own = block_diag(own + _RIDGE * jnp.eye(n, dtype=dtype), shared)
-        own += _frame_block(problem, jnp.concatenate([frame, x.shared]), normals, weight)
+        unknowns = jnp.concatenate([frame, x.shared])
+        own += _frame_block(problem, unknowns, normals, start, weight)
+        if stiffness is not None:
+            own += _penalty_block(problem, unknowns, stiffness)
         return _banded.BlockRow(own, previous, second)
 
-    rows = x.frames, problem.seen.normals, weight, bands
+    rows = x.frames, problem.seen.normals, problem.rotations, own, bands, _stiffness(problem, x)
     return _banded.factorize(block_row, rows, damping)
 
 
-def _frame_block(problem: Problem, x: jax.Array, normals: jax.Array, weight: Squares) -> jax.Array:
+def _frame_block(
+    problem: Problem, x: jax.Array, normals: jax.Array, start: jax.Array, weight: Residuals
+) -> jax.Array:
     """`J.T @ W @ J` in one frame's unknowns and the shared ones. `weight.pose` is a flat matrix."""
-    n = problem.body.mean.size + 1
-    jacobian = jax.jacfwd(lambda x: residuals(problem, x[n:], x[:n], normals))(x)
-    weighted = jacobian._replace(
-        image=weight.image[:, :, None, None] * jacobian.image,
-        pose=dot(weight.pose.reshape(n - 1, n - 1), jacobian.pose),
-        stretch=weight.stretch[:, None] * jacobian.stretch,
-        pitch=weight.pitch[:, None] * jacobian.pitch,
-    )
+    size = problem.body.mean.size
+    n = size + 3
+    jacobian = jax.jacfwd(lambda x: residuals(problem, x[n:], x[:n], normals, start))(x)
+    weighted = jax.tree.map(
+        lambda w, rows: w.reshape(w.shape + (1,) * (rows.ndim - w.ndim)) * rows,
+        weight._replace(pose=None),  # type: ignore[arg-type]
+        jacobian._replace(pose=None),
+    )._replace(pose=dot(weight.pose.reshape(size, size), jacobian.pose))
     left, right = (
         jnp.vstack([r.reshape(-1, len(x)) for r in each]) for each in (jacobian, weighted)
     )
     return dot(left.T, right)
 
 
+def _stiffness(problem: Problem, x: Unknowns) -> jax.Array | None:
+    """Shape (F, 3 J): about the norm of each row of the penalty's Hessian in the joints.
+
+    Those norms stand in for it, as a diagonal matrix. They are exact for a sum of terms in single
+    coordinates, and never negative.
+    """
+    if (penalty := problem.options.penalty) is None:
+        return None
+    pose = problem.pose_at(x)
+    signs = np.random.default_rng(0).choice([-1, 1], (*pose.shape, _PROBES)).astype(pose.dtype)
+    product = jax.linearize(jax.grad(penalty), pose)[1]
+    norms = jnp.sqrt(jnp.mean(lax.map(product, np.moveaxis(signs, 3, 0)) ** 2, axis=0))
+    usable = problem.seen.present[:, None, None] & jnp.isfinite(norms)
+    return problem.radius_at(x) ** 2 * jnp.where(usable, norms, 0).reshape(len(pose), -1)
+
+
+def _penalty_block(problem: Problem, x: jax.Array, stiffness: jax.Array) -> jax.Array:
+    """The penalty's part of `_frame_block`. Without a height, the radius moves the joints too."""
+    size = len(stiffness)
+    scales = problem.free & (problem.options.height == 0)
+    jacobian = jnp.eye(size, len(x), dtype=x.dtype).at[:, size + 6].set(scales * x[:size])
+    return dot(jacobian.T, stiffness[:, None] * jacobian)
+
+
 def _motion_bands(problem: Problem, weight: Squares) -> jax.Array:
     """Shape (F, 3, J, J): how a coordinate meets itself, and the same one and two frames before."""
     bend = einsum("fk,kij->fij", weight.bend, motion_forms(problem.body))
-    step = weight.step[:, None, None] * jnp.eye(bend.shape[1], dtype=bend.dtype)[None]
+    step = weight.step[:, None] * jnp.eye(bend.shape[1], dtype=bend.dtype)[None]
     next_bend, last_bend, next_step = (
         jnp.roll(bend, -1, 0),
         jnp.roll(bend, -2, 0),
@@ -93,8 +123,8 @@ def covariances(factor: _banded.Factor) -> tuple[jax.Array, jax.Array]:
     """The Laplace covariances of joints about their centroid (F, J, 3, 3), and of it (F, 3, 3)."""
 
     def split(block: jax.Array) -> tuple[jax.Array, jax.Array]:
-        count = len(block) // 3
-        joints = block[:-1, :-1].reshape(count, 3, count, 3)
+        count = len(block) // 3 - 1
+        joints = block[:-3, :-3].reshape(count, 3, count, 3)
         with_centroid = joints.mean(axis=2)
         centroid = with_centroid.mean(axis=0)
         own = jnp.moveaxis(jnp.diagonal(joints, axis1=0, axis2=2), 2, 0)

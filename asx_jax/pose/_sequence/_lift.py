@@ -1,7 +1,6 @@
 """From a clip of 2D joints to steady 3D motion: the public call."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -12,58 +11,17 @@ from asx_jax._runtime import ArrayLike, Rows, checks
 from asx_jax.pose._match import match_joints, skeleton_of
 from asx_jax.pose._prior import Prior, check_prior
 from asx_jax.pose._sequence import _windows
-from asx_jax.pose._sequence._arguments import as_height, as_optional, as_views, cameras_for
+from asx_jax.pose._sequence._arguments import as_height, as_optional, as_up, as_views, cameras_for
 from asx_jax.pose._sequence._body import Anatomy
-from asx_jax.pose._sequence._objective import Options, Subject
-from asx_jax.pose._sequence._observations import Clip
 from asx_jax.pose._sequence._pinhole import PinholeCamera
-from asx_jax.pose._sequence._window import Lifted, lift_windows, steady_limbs
-from asx_jax.projection import Status
+from asx_jax.pose._sequence._problem import Penalty, Settings, Subject
+from asx_jax.pose._sequence._rays import Clip
+from asx_jax.pose._sequence._result import SequenceLift, assemble
+from asx_jax.pose._sequence._solve import Frames, Lifted, lift_windows
 
 # The tolerance and the most steps, by the bytes of a float. Double precision is asked for to check
 # derivatives, which are exact only at the minimum.
 _STOPPING = {4: (5e-3, 100), 8: (1e-12, 1000)}
-
-Progress = Callable[[int, int], object]
-Lifter = Callable[[Subject, Clip], Lifted]
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class SequenceLift:
-    """The 3D motion behind a clip of F frames, in the prior's J joints.
-
-    Attributes:
-        pose: Shape (F, J, 3), with its position: in the camera's frame, or in the world's if the
-            camera has a rotation and translation.
-        covariance: Shape (F, J, 3, 3): of each joint about its frame's centroid, at the clip's
-            scale. It leaves out where the whole figure is, which one camera knows far less well.
-        position_covariance: Shape (F, 3, 3): of that centroid.
-        heading: Shape (F,), in radians: the figure's turn about `up`, anticlockwise from above.
-            At 0, a figure from `face_forward` faces the first camera.
-        up: Shape (3,): the unit vertical, which is the prior's y axis, in the frame of `pose`.
-        limb_lengths: Shape (J - 1,), in the order of the skeleton's bones; (0,) without a skeleton.
-        confidence: Shape (F, J), or (V, F, J): as used. It is 0 for a missing joint, and falls
-            towards 0 for a wrong detection.
-        swapped: Of the same shape, bool: where left and right were exchanged back.
-        objective: Shape (): the minimum. It is infinite where the status is `INVALID`.
-        status: Shape (), int32: a `Status`. With `STEP_LIMIT` the motion is usable, and its
-            derivatives are rough. `DEGENERATE` means that no frame shows three joints apart: the
-            pose is then finite, but comes from the prior.
-        num_steps: Shape (), int32: how many steps the descent took.
-    """
-
-    pose: jax.Array
-    covariance: jax.Array
-    position_covariance: jax.Array
-    heading: jax.Array
-    up: jax.Array
-    limb_lengths: jax.Array
-    confidence: jax.Array
-    swapped: jax.Array
-    objective: jax.Array
-    status: jax.Array
-    num_steps: jax.Array
 
 
 def lift_sequence(
@@ -82,13 +40,18 @@ def lift_sequence(
     robust: bool = True,
     tolerance: float | None = None,
     max_steps: int | None = None,
-    progress: Progress | None = None,
+    progress: Callable[[int, int], object] | None = None,
+    up: ArrayLike | None = None,
+    floor: bool = True,
+    num_frames: ArrayLike | None = None,
+    penalty: Callable[[jax.Array], jax.Array] | None = None,
 ) -> SequenceLift:
     """Find the 3D motion behind a clip of 2D joints, seen by one or several fixed cameras.
 
-    It minimises one objective: heavy-tailed reprojection errors, the prior at each frame's heading,
-    each bone's departure from its length in the clip, and acceleration. Beyond 1,024 frames, the
-    lengths, scale and vertical are fitted on excerpts, and the frames in overlapping windows.
+    It minimises one objective: heavy-tailed reprojection errors, the prior, each bone's departure
+    from its length in the clip, acceleration, and for a person, contact with a level floor. Beyond
+    1,024 frames, the lengths, scale, vertical and floor are fitted on excerpts,
+    and the frames in overlapping windows.
 
     The results have derivatives, in both modes, in every array here, in the camera and in the
     prior; the two covariances count as constants. They come from implicit differentiation, so their
@@ -118,6 +81,14 @@ def lift_sequence(
         max_steps: Stop after so many steps. By default 100 in float32, and 1,000 in float64.
         progress: Called with the frames done and the frames in all, at the start and as windows
             finish. Under `jit` that happens while tracing.
+        up: Shape (3,): a known vertical in the frame of the result, of any length. A level, upright
+            camera's is (0, -1, 0). By default it is found from the picture, the body and the floor.
+        floor: Whether a person's joints that are still in the image may rest on a level floor.
+        num_frames: How many of the F frames are real. It may be traced, so that padded clips batch
+            under `vmap`. Later frames play no part, whatever they hold, and their pose is 0.
+        penalty: Takes the result's `pose` (F, J, 3), and returns a number that joins the objective,
+            in nats. It must be twice differentiable; derivatives reach the arrays that it closes
+            over. With it, a clip of any length is one problem. Each new function compiles anew.
 
     Returns:
         A `SequenceLift`.
@@ -141,7 +112,7 @@ def lift_sequence(
         Nocedal and Wright, "Numerical Optimization", 2006, chapters 7 and 10.
     """
     check_prior(prior)
-    points, weight, stacked = as_views(points2d, confidence)
+    points, weight, used, stacked = as_views(points2d, confidence, num_frames)
     (count, num_cameras, num_observed, _), dtype = points.shape, points.dtype
     cameras = cameras_for(camera, image_size, num_cameras, dtype)
     match = match_joints(prior, names, num_observed)
@@ -149,85 +120,56 @@ def lift_sequence(
     anatomy = Anatomy.of(skeleton_of(prior), match.allowance)
     usual_tolerance, usual_steps = _STOPPING[dtype.itemsize]
     tolerance = usual_tolerance if tolerance is None else tolerance
-    options = Options(
+    pose = jax.ShapeDtypeStruct((count, prior.num_joints, 3), dtype)
+    options = Settings(
         frame_rate=checks.as_scalar(frame_rate, "frame_rate", dtype),
         height=as_height(height, anatomy, num_cameras, dtype),
         noise=as_optional(noise, "noise", dtype),
         smoothing=checks.as_scalar(smoothing, "smoothing", dtype, allow_zero=True),
+        up=as_up(up, dtype),
+        floor=np.bool_(floor and bool(anatomy.chain)),  # type: ignore[arg-type]
         rigid=np.bool_(rigid),  # type: ignore[arg-type]
         robust=np.bool_(robust),  # type: ignore[arg-type]
         tolerance=checks.as_scalar(tolerance, "tolerance", dtype, allow_zero=True),
         max_steps=np.int32(  # type: ignore[arg-type]
             checks.as_count(usual_steps if max_steps is None else max_steps, "max_steps")
         ),
+        penalty=None if penalty is None else Penalty.of(penalty, pose),
     )
 
     def lift(subject: Subject, clips: Clip) -> Lifted:
         rows = Rows(clips, chunks=(1,), accelerator_chunks=(1,))
-        arguments = prior, cameras, options, subject, rows
-        return _windows.on_host(_runtime.call(lift_windows, *arguments, anatomy=anatomy))
+        return _runtime.call(lift_windows, prior, cameras, options, subject, rows, anatomy=anatomy)
 
     report = progress or (lambda done, total: None)
     report(0, count)
-    unknown = Subject._make(
-        [np.eye(3, dtype=dtype), np.zeros((), dtype), np.ones(len(anatomy.bones), dtype)]
-    )
-    if count <= _windows.SIZES[-1]:
-        lifted = _only(lift(unknown, _windows.whole(points, weight)))
-        lifted = lifted._replace(frames=jax.tree.map(lambda leaf: leaf[:count], lifted.frames))
+    zero, ones = np.zeros((), dtype), np.ones(len(anatomy.bones), dtype)
+    unknown, parts = Subject._make([np.eye(3, dtype=dtype), zero, np.False_, zero, ones]), []
+    if count <= _windows.SIZES[-1] or penalty is not None:
+        first = lift(unknown, _windows.whole(points, weight, used))
     else:
-        lifted = _in_windows(lift, unknown, points, weight, progress)
+        first = lift(unknown, _windows.excerpts(points, weight, used))
+        subject, starts = jax.tree.map(lambda x: x[0], first.subject), _windows.window_starts(count)
+        size = len(starts) if progress is None else 2 * _runtime.num_threads()
+        for at in range(0, len(starts), size):
+            if at:
+                report(int(starts[at]), count)
+            parts.append(lift(subject, _windows.windows(points, weight, used, starts[at:][:size])))
+    valid, length = (used >= 1) & (used <= count), count if parts else 0
+    fit = _runtime.call(assemble, first, parts, valid, anatomy=anatomy, length=length)
+    fit = _as_given(fit, count, stacked)
     report(count, count)
-    return _runtime.to_device(_as_result(lifted, anatomy, stacked), (points2d, prior))
+    return fit
 
 
-def _only(stack: Lifted) -> Lifted:
-    return jax.tree.map(lambda leaf: leaf[0, ...], stack)
-
-
-def _in_windows(
-    lift: Lifter, unknown: Subject, points: jax.Array, weight: jax.Array, progress: Progress | None
-) -> Lifted:
-    """Measure the subject on excerpts of a long clip, and then lift its windows."""
-    measured = _only(lift(unknown, _windows.excerpts(points, weight)))
-    starts, parts = _windows.window_starts(len(points)), []
-    size = len(starts) if progress is None else 2 * _runtime.num_threads()
-    for first in range(0, len(starts), size):
-        if progress is not None and first:
-            progress(int(starts[first]), len(points))
-        parts.append(
-            lift(measured.subject, _windows.windows(points, weight, starts[first : first + size]))
-        )
-    stack = _windows.concatenate(parts)
-    # A window in which nobody is seen is only a gap.
-    status = (stack.status * (stack.status != Status.DEGENERATE.value)).max()
-    return measured._replace(
-        frames=_windows.join(stack.frames, starts),
-        status=status.__array_namespace__().maximum(status, measured.status),
-        num_steps=stack.num_steps.max(),
-    )
-
-
-def _as_result(lifted: Lifted, anatomy: Anatomy, stacked: bool) -> SequenceLift:
-    frames, subject = lifted.frames, lifted.subject
-    lengths = subject.radius * subject.lengths
-    by_camera = functools.partial(_by_camera, stacked=stacked)
-    return SequenceLift(
-        pose=_runtime.call(
-            steady_limbs, lengths, lifted.rigidity, Rows(frames.pose), anatomy=anatomy
-        ),
-        covariance=frames.covariance,
-        position_covariance=frames.position_covariance,
-        heading=frames.heading,
-        up=subject.vertical[:, 1],
-        limb_lengths=lengths,
-        confidence=by_camera(frames.confidence),
-        swapped=by_camera(frames.swapped),
-        objective=frames.cost.sum(),
-        status=lifted.status,
-        num_steps=lifted.num_steps,
-    )
-
-
-def _by_camera(array: jax.Array, stacked: bool) -> jax.Array:
-    return array.swapaxes(0, 1) if stacked else array[:, 0]
+def _as_given(fit: SequenceLift, count: int, stacked: bool) -> SequenceLift:
+    """The result without its padding, and with the cameras' axis first if the points had one."""
+    fields = {}
+    for name in Frames._fields[:-1]:
+        array, shape = getattr(fit, name), [count]
+        if name in ("confidence", "swapped"):
+            array, shape = (
+                (array.swapaxes(0, 1), [None, count]) if stacked else (array[:, 0], shape)
+            )
+        fields[name] = _runtime.resize(array, tuple(shape))
+    return dataclasses.replace(fit, **fields)

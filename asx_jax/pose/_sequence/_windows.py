@@ -1,52 +1,39 @@
-"""Cutting a clip into windows of a few fixed sizes, and joining their results.
-
-This only indexes and blends. It does so in NumPy where the values are known, since JAX would
-compile a program for each length of clip.
-"""
+"""Cutting a clip into windows of a few fixed sizes, and joining their results."""
 
 import math
-from collections.abc import Sequence
-from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from asx_jax import _runtime
-from asx_jax.pose._sequence._observations import Clip
-from asx_jax.pose._sequence._window import Frames
+from asx_jax.pose._sequence._rays import Clip
+from asx_jax.pose._sequence._solve import Frames
 
 SIZES = (32, 64, 128, 256, 384, 512, 768, 1024)
 _WINDOW, _OVERLAP, _EXCERPT = 512, 64, 64
 
-Tree = TypeVar("Tree")
 
-
-def on_host(tree: Tree) -> Tree:
-    """The leaves in NumPy, where they are known."""
-    return jax.tree.map(lambda leaf: _runtime.known(leaf, leaf), tree)
-
-
-def whole(points: jax.Array, confidence: jax.Array) -> Clip:
-    """A clip of up to `SIZES[-1]` frames, as a stack of one padded window."""
-    size = next(size for size in SIZES if size >= len(points))
-    frame = np.arange(size)[None]
+def whole(points: jax.Array, confidence: jax.Array, used: jax.Array) -> Clip:
+    """A clip of which the first `used` frames count, as a stack of one padded window."""
+    size = next((size for size in SIZES if size >= len(points)), -(-len(points) // 256) * 256)
+    frame = np.arange(size, dtype=np.int32)[None]
     padded = [_runtime.resize(array, (size,))[None] for array in (points, confidence)]
-    return Clip._make([*padded, frame < len(points), (frame > 0) & (frame < len(points))])
+    return Clip._make([*padded, used > frame, (used > frame) & (frame > 0)])
 
 
-def excerpts(points: jax.Array, confidence: jax.Array) -> Clip:
+def excerpts(points: jax.Array, confidence: jax.Array, used: jax.Array) -> Clip:
     """A stack of one window, made of short runs that are spread over the clip's detections."""
     seen = (points == points).all(axis=3) & (confidence > 0)  # NaN is not itself
-    mass = seen.mean(axis=(1, 2)).cumsum()
+    mass = (seen.mean(axis=(1, 2)) * (used > np.arange(len(points), dtype=np.int32))).cumsum()
     count = _WINDOW // _EXCERPT
     levels = mass[-1] * ((np.arange(count) + 0.5) / count).astype(mass.dtype)
-    middles = (mass[None] < levels[:, None]).sum(axis=1)
-    starts = (middles - _EXCERPT // 2).clip(0, len(points) - _EXCERPT)
-    frames = (starts[:, None] + np.arange(_EXCERPT)[None]).reshape(1, -1)
-    xp = frames.__array_namespace__()
+    middles = (mass[None] < levels[:, None]).sum(axis=1).astype(np.int32)
+    starts = (middles - _EXCERPT // 2).clip(None, used - _EXCERPT).clip(0, len(points) - _EXCERPT)
+    frames = (starts[:, None] + np.arange(_EXCERPT, dtype=np.int32)[None]).reshape(1, -1)
+    chosen = [frames.__array_namespace__().asarray(x)[frames] for x in (points, confidence)]
     follows = np.arange(_WINDOW)[None] % _EXCERPT > 0
-    chosen = [xp.asarray(x)[frames] for x in (points, confidence)]
-    return Clip._make([*chosen, np.ones_like(follows), follows])
+    return Clip._make([*chosen, used > frames, (used > frames) & follows])
 
 
 def window_starts(num_frames: int) -> np.ndarray:
@@ -55,34 +42,27 @@ def window_starts(num_frames: int) -> np.ndarray:
     return np.linspace(0, num_frames - _WINDOW, count).round().astype(np.int32)
 
 
-def windows(points: jax.Array, confidence: jax.Array, starts: np.ndarray) -> Clip:
+def windows(points: jax.Array, confidence: jax.Array, used: jax.Array, starts: np.ndarray) -> Clip:
     """The stack of the windows that begin at `starts`."""
     frames = starts[:, None] + np.arange(_WINDOW, dtype=np.int32)
-    return Clip(points[frames], confidence[frames], frames >= 0, frames > starts[:, None])
+    follows = (used > frames) & (frames > starts[:, None])
+    return Clip(points[frames], confidence[frames], used > frames, follows)
 
 
-def frames_covered(starts: np.ndarray) -> int:
-    return int(starts[-1]) + _WINDOW
-
-
-def concatenate(parts: Sequence[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: leaves[0].__array_namespace__().concat(leaves), *parts)
-
-
-def join(stack: Frames, starts: np.ndarray) -> Frames:
+def join(stack: Frames, num_frames: int) -> Frames:
     """The clip's frames, from its windows'.
 
     Across an overlap the pose fades from one window to the next, and leans to the one that is surer
     of it, such as one that sees both ends of a gap. The other fields change over in the middle.
     """
-    frame = np.arange(frames_covered(starts))
+    frame, starts = np.arange(num_frames), window_starts(num_frames)
     later = np.searchsorted(starts, frame, side="right") - 1
     earlier = np.where((later > 0) & (frame < starts[later - 1] + _WINDOW), later - 1, later)
     overlap = starts[earlier] + _WINDOW - starts[later]
     ramp = ((frame - starts[later] + 0.5) / overlap).astype(stack.pose.dtype)
 
     def take(leaf: jax.Array, window: np.ndarray) -> jax.Array:
-        return leaf[window, frame - starts[window]]
+        return jnp.asarray(leaf)[window, frame - starts[window]]
 
     variance = stack.covariance.trace(axis1=3, axis2=4).sum(axis=2)
     old, new = (1 - ramp) ** 2 / take(variance, earlier), ramp**2 / take(variance, later)

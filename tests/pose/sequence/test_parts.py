@@ -10,7 +10,7 @@ from asx_jax import pose
 from asx_jax.pose._sequence import _banded, _windows
 from asx_jax.pose._sequence._pinhole import undistort
 from asx_jax.pose._sequence._viterbi import viterbi
-from asx_jax.pose._sequence._window import Frames
+from asx_jax.pose._sequence._solve import Frames
 
 
 def test_the_banded_factor_solves_and_inverts_as_dense_algebra_does():
@@ -71,9 +71,9 @@ def test_undistorting_inverts_the_lens_and_knows_where_it_cannot(lens):
 @pytest.mark.parametrize("count", [1025, 1408, 1409, 100_000])
 def test_joining_windows_gives_the_frames_back(count):
     frames, starts = np.arange(count, dtype=float), _windows.window_starts(count)
-    cut = _windows.windows(frames, frames, starts).points
+    cut = _windows.windows(frames, frames, count, starts).points
     covariance = np.ones((*cut.shape, 1, 1, 1)) + starts[:, None, None, None, None]
-    joined = _windows.join(Frames(cut[..., None, None], covariance, *[cut] * 5), starts)
+    joined = _windows.join(Frames(cut[..., None, None], covariance, *[cut] * 7), count)
     np.testing.assert_array_equal(joined.pose.ravel(), frames)
     np.testing.assert_array_equal(joined.cost, frames)
 
@@ -81,5 +81,5 @@ def test_joining_windows_gives_the_frames_back(count):
 def test_excerpts_are_taken_where_somebody_is_seen():
     points = np.full((5000, 1, 2, 2), np.nan)
     points[4000:4200] = 1
-    taken = _windows.excerpts(points, np.ones(points.shape[:3]))
+    taken = _windows.excerpts(points, np.ones(points.shape[:3]), 5000)
     assert np.isfinite(taken.points).mean() > 0.9

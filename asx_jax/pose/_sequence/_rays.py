@@ -1,4 +1,4 @@
-"""From pixels to rays, with the noise and the scale that they show."""
+"""From pixels to rays, with the noise, the scale and the stillness that they show."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,12 @@ from asx_jax.pose._sequence._pinhole import Cameras, undistort
 from asx_jax.pose._sequence._swaps import find_swaps
 
 _FORESHORTENING = 0.85  # the typical share of a distance that an image shows
-_USUAL_JITTER, _MOST_JITTER = 0.02, 0.08  # in radii
+_USUAL_JITTER, _MOST_JITTER = 0.02, 0.08  # radii
+_FEWEST_JOINTS = 3  # that locate a figure
+
+_STILL_SPEED = 0.6  # radii a second, in the image: a joint that is slower counts as still
+_INSTANT, _LEAST_INSTANT = 0.045, 0.7  # the deviation of the window for speeds: seconds; frames
+_LAGS = np.arange(-12, 13, dtype=np.int32)  # the frames in that window
 
 
 class Clip(NamedTuple):
@@ -42,6 +47,7 @@ class Observations(NamedTuple):
         rotation: Shape (V, 3, 3): of each camera.
         depth: Shape (V,): the figure's rough distance from each camera, in radii.
         jitter: Shape (V,): the noise of a coordinate at confidence 1, in radii at that depth.
+        stillness: Shape (F, J): from 0 to 1, how surely a joint stays at one place in the images.
         present: Shape (F,): as in the clip.
         follows: Shape (F,): as in the clip.
     """
@@ -52,6 +58,7 @@ class Observations(NamedTuple):
     rotation: jax.Array
     depth: jax.Array
     jitter: jax.Array
+    stillness: jax.Array
     present: jax.Array
     follows: jax.Array
 
@@ -60,6 +67,15 @@ class Observations(NamedTuple):
         """Shape (F, V, J, 2, 3): take a joint's offset from the camera to its error times depth."""
         rows = self.rotation[None, :, None]
         return rows[..., :2, :] - self.points[..., None] * rows[..., 2:, :]
+
+    @property
+    def located(self) -> jax.Array:
+        """Shape (F,): whether some camera sees enough joints, not all at one place."""
+        detected = self.confidence > 0
+        highest = jnp.where(detected[..., None], self.points, -jnp.inf).max(axis=2)
+        lowest = jnp.where(detected[..., None], self.points, jnp.inf).min(axis=2)
+        enough = detected.sum(axis=2) >= min(_FEWEST_JOINTS, detected.shape[2])
+        return jnp.any(enough & (highest > lowest).any(axis=2), axis=1)
 
 
 def observe(
@@ -90,7 +106,38 @@ def observe(
         return points, confidence, swapped, camera.rotation, depth, jitter
 
     fields = jax.vmap(one, (0, 1, 1), (1, 1, 1, 0, 0, 0))(cameras, clip.points, clip.confidence)
-    return Observations._make((*fields, clip.present, clip.follows))
+    points, confidence, _, _, depth, _ = fields
+    stillness = _stillness(depth[None, :, None, None] * points, confidence, clip, frame_rate)
+    return Observations._make((*fields, stillness, clip.present, clip.follows))
+
+
+def _stillness(points: jax.Array, weight: jax.Array, clip: Clip, rate: jax.Array) -> jax.Array:
+    """Shape (F, J): from the slopes of lines fitted about each frame of tracks (F, V, J, 2).
+
+    A joint must stay slow for a while, since a foot on a treadmill also stops as it turns back.
+    """
+    count, width = len(points), jnp.maximum(_INSTANT * rate, _LEAST_INSTANT)
+    frames = np.arange(count, dtype=np.int32)[:, None] + _LAGS
+    around, run = frames.clip(0, count - 1), jnp.cumsum(~clip.follows, dtype=jnp.int32)
+    time = _LAGS.astype(points.dtype)[None] / width
+    kernel = jnp.where(
+        (around == frames) & (run[around] == run[:, None]), jnp.exp(-(time**2) / 2), 0
+    )
+    kernel /= kernel.sum(axis=1, keepdims=True)
+
+    weight = weight[..., None]
+    values = jnp.concatenate([weight, weight * points], axis=3)[around]
+    moments = einsum(
+        "kfl,flvjc->kfvjc", jnp.stack([kernel, kernel * time, kernel * time**2]), values
+    )
+    (mass, first, second), (total, trend, _) = moments[..., :1], moments[..., 1:]
+    information = second - first**2 / (mass + 1e-3)
+    slope = (mass * trend - first * total) / (mass * second - first**2 + 1e-3)
+    known = information.sum(axis=(1, 3)) + 0.02
+    squared = jnp.sum(information * slope**2, axis=(1, 3)) / known * (rate / width) ** 2
+    slow = (1 - 0.02 / known) / (1 + (squared / _STILL_SPEED**2) ** 2)
+    sampled = _INSTANT * rate / width  # below 1 if the frames are too far apart to tell
+    return sampled * slow * einsum("fl,flj->fj", kernel, slow[around]) ** 2
 
 
 def _size(
@@ -124,10 +171,11 @@ def _jitter(points: jax.Array, confidence: jax.Array, follows: jax.Array) -> jax
     unbroken = (confidence > 0) & (jnp.roll(confidence, 1, 0) > 0) & follows[:, None]
     usable = unbroken & jnp.roll(unbroken, 1, 0) & jnp.roll(unbroken, 2, 0)
     squared = jnp.where(usable, divide(jnp.sum(third**2, axis=2), jnp.asarray(2 * gain)), 0)
+    counts = jnp.where(usable, 1 / (1 + gain / 2000), 0)  # fades below a confidence of 0.01
 
     def refine(variance: jax.Array, _: None) -> tuple[jax.Array, None]:
         bounded = 2.48 * squared * variance / (variance + squared)  # unbiased for a Gaussian
-        return (bounded.sum() + _USUAL_JITTER**2) / (usable.sum(dtype=squared.dtype) + 1), None
+        return (jnp.sum(counts * bounded) + _USUAL_JITTER**2) / (counts.sum() + 1), None
 
     variance = lax.scan(refine, jnp.asarray(_USUAL_JITTER**2, squared.dtype), length=8)[0]
     return lax.rsqrt(1 / variance + 1 / _MOST_JITTER**2)

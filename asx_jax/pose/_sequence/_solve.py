@@ -1,0 +1,178 @@
+"""Lifting one window of frames: observe, start, minimise, and read the result off."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from asx_jax._linalg import dot, einsum
+from asx_jax.pose._mixture import as_mixture
+from asx_jax.pose._prior import Prior
+from asx_jax.pose._sequence._body import Anatomy, Body, as_body
+from asx_jax.pose._sequence._gauss_newton import covariances
+from asx_jax.pose._sequence._minimize import Minimum, minimize
+from asx_jax.pose._sequence._objective import contacts, frame_costs, robust_confidence, squares
+from asx_jax.pose._sequence._pinhole import Cameras
+from asx_jax.pose._sequence._problem import Problem, Settings, Subject, Unknowns, joints_of, turn
+from asx_jax.pose._sequence._rays import Clip, camera_centres, observe, triangulated_radius
+from asx_jax.pose._sequence._start import find_start, lowest_level
+from asx_jax.pose._sequence._vertical import vertical_along
+from asx_jax.projection import Status
+
+_LEAST_CONFIDENCE = 1e-6  # less counts as missing, since derivatives in it would overflow
+_SIZE_SPREAD, _MEASURED_SIZE_SPREAD = 0.06, 0.025  # of a figure's size, without and with a height
+_INFLATION = 4.0  # Laplace's covariance knows of one minimum only; this calibrates it in simulation
+_CLEARANCE = 0.15  # radii: how far above the floor a person's joint rests, as CMU's ankles do
+_LEAST_CONTACT = 0.02  # of one joint, as a mean over the frames seen, for the floor to count
+
+
+class Frames(NamedTuple):
+    """The fields of `SequenceLift` that each of F frames has, with the camera's axis second."""
+
+    pose: jax.Array
+    covariance: jax.Array
+    position_covariance: jax.Array
+    heading: jax.Array
+    confidence: jax.Array
+    swapped: jax.Array
+    contact: jax.Array
+    seen: jax.Array
+    cost: jax.Array
+
+
+class Lifted(NamedTuple):
+    """A window's result. `rigidity` (B,) says how firmly each bone is to be held to its length."""
+
+    frames: Frames
+    subject: Subject
+    rigidity: jax.Array
+    floor: jax.Array
+    status: jax.Array
+    num_steps: jax.Array
+
+
+def lift_windows(
+    prior: Prior,
+    cameras: Cameras,
+    options: Settings,
+    given: Subject,
+    clips: Clip,
+    *,
+    anatomy: Anatomy,
+) -> Lifted:
+    """Lift each of the stacked `clips`. The subject is `given`, unless its radius is 0."""
+    body = as_body(as_mixture(prior, clips.points.dtype), anatomy)
+    return lax.map(
+        lambda clip: _lift(body, anatomy, given, *_usable(cameras, options, clip)), clips
+    )
+
+
+def _lift(
+    body: Body,
+    anatomy: Anatomy,
+    given: Subject,
+    cameras: Cameras,
+    options: Settings,
+    clip: Clip,
+    valid: jax.Array,
+) -> Lifted:
+    seen = observe(body, anatomy, cameras, clip, options.noise, options.frame_rate, options.robust)
+    centres = camera_centres(cameras)
+    origin = centres.mean(axis=0)
+    centres -= origin[None]
+
+    free = given.radius == 0
+    radius = jnp.where(free, triangulated_radius(body, seen, centres), given.radius)
+    up = jnp.where(free, options.up, given.up)
+    fixed = lax.stop_gradient((body, seen, centres / radius, options.frame_rate, up))
+    start = find_start(anatomy, *fixed)
+    vertical = vertical_along(up, dot(seen.rotation[0].T, start.up), seen.rotation[0])
+    found = Subject(vertical, start.floor, options.floor, radius, body.distances[*anatomy.ends])
+    subject = jax.tree.map(lambda new, old: jnp.where(free, new, old), found, given)
+
+    problem = Problem(body, anatomy, seen, origin, centres, start.rotations, subject, free, options)
+    frames = jnp.pad(lax.collapse(start.joints, 1), ((0, 0), (0, 3)))
+    shared = jnp.zeros(4 + len(anatomy.bones), frames.dtype)
+    return _read_off(problem, minimize(problem, Unknowns(frames, shared)), valid)
+
+
+def _usable(
+    cameras: Cameras, options: Settings, clip: Clip
+) -> tuple[Cameras, Settings, Clip, jax.Array]:
+    """The arguments, or harmless ones in their place, and whether they were valid."""
+    points = jnp.where(clip.present[:, None, None, None], clip.points, 0)
+    confidence = jnp.where(clip.present[:, None, None], clip.confidence, 0)
+    numbers = jnp.stack([options.frame_rate, options.height, options.noise, options.smoothing])
+    finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((cameras, numbers, options.up))]
+    positive = [(cameras.intrinsics[:, (0, 1), (0, 1)] > 0).all(), options.frame_rate > 0]
+    faults = [jnp.isinf(points), jnp.isinf(confidence), confidence < 0, numbers < 0]
+    valid = jnp.stack([*finite, *positive, *(~fault.any() for fault in faults)]).all()
+
+    def instead(array: jax.Array, harmless: jax.Array | float) -> jax.Array:
+        return jnp.where(valid, array, harmless)
+
+    identity = jnp.eye(3, dtype=numbers.dtype)[None]
+    cameras = jax.tree.map(instead, cameras, Cameras(identity, identity, 0, 0))  # type: ignore[arg-type]
+    options = Settings._make([*instead(numbers, 1), instead(options.up, 0), *options[5:]])
+    seen = valid & ~jnp.isnan(points).any(axis=3) & (confidence >= _LEAST_CONFIDENCE)
+    points, confidence = jnp.where(seen[..., None], points, 0), jnp.where(seen, confidence, 0)
+    return cameras, options, clip._replace(points=points, confidence=confidence), valid
+
+
+def _read_off(problem: Problem, found: Minimum, valid: jax.Array) -> Lifted:
+    x, seen, located = found.x, problem.seen, problem.seen.located
+    squared, cost = squares(problem, x), frame_costs(problem, x, jnp.ones((), x.shared.dtype))
+    valid &= jnp.isfinite(cost).all()
+    contact = contacts(problem, squared)
+    subject = _measured(problem, x, contact)
+    covariance, position_covariance = lax.stop_gradient(_covariances(problem, found, subject))
+    # The heading is that of the prior's x axis, which runs from hip to hip.
+    across = einsum("fab,fb->fa", problem.rotations, jax.vmap(turn)(x.frames[:, -3:])[:, :, 0])
+    across = dot(across, subject.vertical)
+    frames = Frames(
+        pose=problem.pose_at(x),
+        covariance=covariance,
+        position_covariance=position_covariance,
+        heading=jnp.where(seen.present, jnp.arctan2(-across[:, 2], across[:, 0]), 0),
+        confidence=robust_confidence(problem, squared),
+        swapped=seen.swapped & seen.present[:, None, None],
+        contact=jnp.where(subject.grounded, contact, 0),
+        seen=located,
+        cost=jnp.where(valid, cost, jnp.inf),
+    )
+    status = jnp.select(
+        [~valid, ~located.any(), ~found.converged],
+        [Status.INVALID.value, Status.DEGENERATE.value, Status.STEP_LIMIT.value],
+        Status.OPTIMAL.value,
+    ).astype(jnp.int32)
+    level = subject.floor - _CLEARANCE * bool(problem.anatomy.chain)
+    floor = dot(problem.origin, subject.up) + subject.radius * level
+    return Lifted(frames, subject, problem.rigidity, floor, status, found.num_steps)
+
+
+def _measured(problem: Problem, x: Unknowns, contact: jax.Array) -> Subject:
+    """The subject at the caller's height, with its loose bones' mean lengths, and with a floor."""
+    subject, joints, located = (
+        problem.subject_at(x.shared),
+        joints_of(x.frames),
+        problem.seen.located,
+    )
+    share = problem.seen.present.astype(joints.dtype) / problem.num_frames
+    loose = problem.free & (problem.rigidity == 0)
+    lengths = jnp.where(loose, dot(share, problem.anatomy.bones_of(joints)[1]), subject.lengths)
+    touches = contact.sum() > _LEAST_CONTACT * located.sum(dtype=contact.dtype)
+    grounded = jnp.where(problem.free, touches, subject.grounded)
+    lowest = lowest_level(dot(joints, subject.up).min(axis=1), located.astype(joints.dtype))
+    floor = jnp.where(grounded, subject.floor, lowest)
+    return Subject(subject.vertical, floor, grounded, problem.radius_at(x), lengths)
+
+
+def _covariances(problem: Problem, found: Minimum, subject: Subject) -> tuple[jax.Array, jax.Array]:
+    """Those of the joints (F, J, 3, 3) and of their centroid (F, 3, 3), in the world's unit."""
+    joints, centroid = (_INFLATION * each for each in covariances(found.factor))
+    if len(problem.centres) == 1:  # one view cannot tell a larger figure from a nearer one
+        spread = jnp.where(problem.options.height > 0, _MEASURED_SIZE_SPREAD, _SIZE_SPREAD)
+        along = spread.astype(joints.dtype) * joints_of(found.x.frames).mean(axis=1)
+        centroid += along[:, :, None] * along[:, None]
+    return subject.radius**2 * joints, subject.radius**2 * centroid
