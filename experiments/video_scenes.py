@@ -17,7 +17,7 @@ GROUPS = ("walking", "lying down and getting up", "acrobatics")
 
 
 class Shot(NamedTuple):
-    """True poses (F, J, 3), their detections (..., F, J, 2), what is known of the camera, and up."""
+    """True poses (F, J, 3), their detections (..., F, J, 2), the camera as known, and the vertical."""
 
     poses: np.ndarray
     points: np.ndarray
@@ -148,5 +148,7 @@ def flexion_error(estimate: np.ndarray, truth: np.ndarray, limbs: list[list[int]
 
 def sliding(estimate: np.ndarray, truth: np.ndarray, frame_rate: float) -> float:
     """The mean speed of ankles (F, 2, 3) while their true speed is under 100 mm a second."""
-    found, true = (np.linalg.norm(np.diff(x, axis=0), axis=2) * frame_rate for x in (estimate, truth))
+    found, true = (
+        np.linalg.norm(np.diff(x, axis=0), axis=2) * frame_rate for x in (estimate, truth)
+    )
     return float(found[true < 100].mean()) if (true < 100).any() else np.nan

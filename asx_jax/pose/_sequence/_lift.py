@@ -19,9 +19,9 @@ from asx_jax.pose._sequence._rays import Clip
 from asx_jax.pose._sequence._result import SequenceLift, assemble
 from asx_jax.pose._sequence._solve import Frames, Lifted, lift_windows
 
-# The tolerance and the most steps, by the bytes of a float. Double precision is asked for to check
-# derivatives, which are exact only at the minimum.
-_STOPPING = {4: (5e-3, 100), 8: (1e-12, 1000)}
+# The tolerance and the most steps, by the bytes of a float. Derivatives are exact only at the
+# minimum, so both are near the rounding error.
+_STOPPING = {4: (1e-7, 300), 8: (1e-12, 1000)}
 
 
 def lift_sequence(
@@ -53,9 +53,10 @@ def lift_sequence(
     1,024 frames, the lengths, scale, vertical and floor are fitted on excerpts,
     and the frames in overlapping windows.
 
-    The results have derivatives, in both modes, in every array here, in the camera and in the
-    prior; the two covariances count as constants. They come from implicit differentiation, so their
-    memory does not grow with the steps. They belong to the local minimum that was found.
+    The results have derivatives of every order, in both modes, in every array here, in the camera
+    and in the prior; the two covariances count as constants. They come from implicit
+    differentiation at the local minimum that was found, so their memory does not grow with the
+    steps.
 
     Args:
         prior: From `default_prior` or `fit_prior`.
@@ -76,9 +77,10 @@ def lift_sequence(
         smoothing: Multiplies the cost of acceleration. With 0, time plays no part.
         rigid: Whether the bones of the prior's skeleton keep their lengths.
         robust: Whether to discount wrong detections, and undo swaps of left and right.
-        tolerance: Stop when a step lowers the objective by less than this for each
-            frame. By default 5e-3 in float32, and 1e-12 in float64.
-        max_steps: Stop after so many steps. By default 100 in float32, and 1,000 in float64.
+        tolerance: Stop when the objective is estimated to lie within this of its minimum, for each
+            frame. By default 1e-7 in float32, and 1e-12 in float64. A looser one makes the
+            derivatives rough.
+        max_steps: Stop after so many steps. By default 300 in float32, and 1,000 in float64.
         progress: Called with the frames done and the frames in all, at the start and as windows
             finish. Under `jit` that happens while tracing.
         up: Shape (3,): a known vertical in the frame of the result, of any length. A level, upright

@@ -16,7 +16,7 @@ from asx_jax.pose._sequence._objective import contacts, frame_costs, robust_conf
 from asx_jax.pose._sequence._pinhole import Cameras
 from asx_jax.pose._sequence._problem import Problem, Settings, Subject, Unknowns, joints_of, turn
 from asx_jax.pose._sequence._rays import Clip, camera_centres, observe, triangulated_radius
-from asx_jax.pose._sequence._start import find_start, lowest_level
+from asx_jax.pose._sequence._start import at_penalty_scale, find_start, lowest_level
 from asx_jax.pose._sequence._vertical import vertical_along
 from asx_jax.projection import Status
 
@@ -91,10 +91,14 @@ def _lift(
     found = Subject(vertical, start.floor, options.floor, radius, body.distances[*anatomy.ends])
     subject = jax.tree.map(lambda new, old: jnp.where(free, new, old), found, given)
 
+    seen = seen._replace(stillness=jnp.where(start.low, seen.stillness, 0))
     problem = Problem(body, anatomy, seen, origin, centres, start.rotations, subject, free, options)
     frames = jnp.pad(lax.collapse(start.joints, 1), ((0, 0), (0, 3)))
     shared = jnp.zeros(4 + len(anatomy.bones), frames.dtype)
-    return _read_off(problem, minimize(problem, Unknowns(frames, shared)), valid)
+    x = Unknowns(frames, shared)
+    if options.penalty is not None and len(centres) == 1:
+        x = at_penalty_scale(*lax.stop_gradient((options.penalty, problem, x)))
+    return _read_off(problem, minimize(problem, x), valid)
 
 
 def _usable(

@@ -14,6 +14,7 @@ from jax import lax
 from asx_jax._linalg import dot, norm
 from asx_jax.pose._sequence._body import Anatomy, Body
 from asx_jax.pose._sequence._candidates import AZIMUTHS, Rays, as_rays, condition, score
+from asx_jax.pose._sequence._problem import Penalty, Problem, Unknowns
 from asx_jax.pose._sequence._rays import Observations
 from asx_jax.pose._sequence._vertical import find_vertical, tilt_cost
 from asx_jax.pose._sequence._viterbi import viterbi
@@ -22,6 +23,7 @@ _STRIDE = 4  # frames for each key frame
 _EVIDENCE_RATE = 4.0  # independent frames a second
 _CHANGE_COST, _BRISK = 15.0, 3.0  # nats a radius that joints move; radii a second that double it
 _TRAVEL_SHARE = 0.1  # how much of the centroid's move counts
+_LOW = 0.6  # radii above a frame's lowest joint
 _FLOOR_QUANTILE, _FLOOR_GRID = 0.3, 0.02  # of the lowest joints' heights; radii
 
 
@@ -31,12 +33,14 @@ class Start(NamedTuple):
     Attributes:
         up: Shape (3,): the vertical that the search found, in the first camera's frame.
         floor: Shape (): as in `Subject`.
+        low: Shape (F, J), bool: the joints that are low enough in the body to touch that floor.
         rotations: Shape (F, 3, 3): from the prior's axes to the world's.
         joints: Shape (F, J, 3).
     """
 
     up: jax.Array
     floor: jax.Array
+    low: jax.Array
     rotations: jax.Array
     joints: jax.Array
 
@@ -60,9 +64,10 @@ def find_start(
 
     heights = dot(joints, up)
     resting = jnp.take_along_axis(seen.stillness, heights.argmin(axis=1, keepdims=True), 1)[:, 0]
+    low = heights < heights.min(axis=1, keepdims=True) + _LOW
     floor = lowest_level(heights.min(axis=1), jnp.where(located, resting + 0.01, 0))
     # A weak prior is centred here. On a grid, it does not move with the inputs.
-    return Start(found, _FLOOR_GRID * jnp.round(floor / _FLOOR_GRID), rotations, joints)
+    return Start(found, _FLOOR_GRID * jnp.round(floor / _FLOOR_GRID), low, rotations, joints)
 
 
 def lowest_level(heights: jax.Array, weight: jax.Array) -> jax.Array:
@@ -70,6 +75,21 @@ def lowest_level(heights: jax.Array, weight: jax.Array) -> jax.Array:
     order = jnp.argsort(lax.stop_gradient(heights))
     mass = jnp.cumsum(weight[order])
     return heights[order[jnp.argmax(mass > _FLOOR_QUANTILE * mass[-1])]]
+
+
+def at_penalty_scale(penalty: Penalty, problem: Problem, x: Unknowns) -> Unknowns:
+    """The unknowns at the scale that suits the caller's penalty, which one view leaves open."""
+
+    def scaled(growth: jax.Array) -> Unknowns:
+        return x._replace(shared=x.shared.at[3].set(growth))
+
+    def refine(growth: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+        tried = growth + step * np.arange(-4, 5, dtype=step.dtype)
+        costs = lax.map(lambda g: penalty(problem.pose_at(scaled(g))) + g**2 / 2, tried)
+        return tried[jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf))], None
+
+    steps = (2 / 4 ** np.arange(5)).astype(x.shared.dtype)
+    return scaled(lax.scan(refine, x.shared[3], steps)[0])
 
 
 def _find_path(

@@ -10,7 +10,7 @@ from asx_jax import _runtime
 from asx_jax.pose._sequence._rays import Clip
 from asx_jax.pose._sequence._solve import Frames
 
-SIZES = (32, 64, 128, 256, 384, 512, 768, 1024)
+SIZES = (32, 64, 128, 192, 256, 320, 384, 512, 640, 768, 896, 1024)
 _WINDOW, _OVERLAP, _EXCERPT = 512, 64, 64
 
 

@@ -183,6 +183,12 @@ def test_bad_arguments_are_named(body, clip, views, lens, rig):
         "distortion must have shape": {"camera": dataclasses.replace(lens, distortion=[0.1])},
         "frame_rate must be finite": {"frame_rate": np.nan},
         "height must be": {"height": 0},
+        "up must be finite and not zero": {"up": [0, 0, 0]},
+        "up must have shape": {"up": [0, 1]},
+        "num_frames must be from 1 to 64": {"num_frames": 65},
+        "num_frames must be one integer": {"num_frames": 3.5},
+        "penalty must be a function": {"penalty": 1.0},
+        "penalty must return one number": {"penalty": lambda pose: pose},
     }
     for message, arguments in cases.items():
         with pytest.raises(ValueError, match=message):
