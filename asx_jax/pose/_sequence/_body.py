@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax._linalg import dot, einsum
-from asx_jax.pose._cholesky import cholesky_and_inverse
+from asx_jax._linalg import cholesky_and_inverse, dot, einsum
 from asx_jax.pose._mixture import Mixture
 from asx_jax.pose._names import find_joint, mirror_joints
 from asx_jax.pose._skeleton import Skeleton

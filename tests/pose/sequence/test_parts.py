@@ -9,8 +9,8 @@ import pytest
 from asx_jax import pose
 from asx_jax.pose._sequence import _banded, _windows
 from asx_jax.pose._sequence._pinhole import undistort
-from asx_jax.pose._sequence._viterbi import viterbi
 from asx_jax.pose._sequence._solve import Frames
+from asx_jax.pose._sequence._viterbi import viterbi
 
 
 def test_the_banded_factor_solves_and_inverts_as_dense_algebra_does():

@@ -48,7 +48,7 @@ def test_a_depth_reading_sets_the_scale_and_has_a_derivative(body, clip, lens, t
         return found.pose[..., 2].mean(), found
 
     gradient = jax.jit(jax.value_and_grad(mean_depth, (0, 1), has_aux=True))
-    (depth, found), (by_scale, by_confidence) = gradient(1.5, confidence)
+    (depth, found), (by_scale, by_confidence) = jax.device_get(gradient(1.5, confidence))
     assert found.status == asx.Status.OPTIMAL
     assert np.abs(found.pose[:, 0, 2] - 1.5 * truth[:32, 0, 2]).max() < 10
     assert by_scale == pytest.approx(depth / 1.5, rel=0.01)
