@@ -10,7 +10,7 @@ LIMITS = {
     "frames": 5_000_000,  # nearly two days, at 30 a second
     "frames in one gap": 100_000,  # of which no file speaks: nearly an hour
     "joints": 2_000,  # MediaPipe's body, face and hands are 553
-    "joints in all frames": 200_000_000,
+    "joints in all frames": 100_000_000,
     "people in one frame": 500,
 }
 NESTING = 100

@@ -22,6 +22,7 @@ Json = Any
 """What `json.loads` gives."""
 
 _FRAME_KEYS = ("frame_id", "frame", "frame_index", "frame_idx", "frame_number")
+_JOINT_KEYS = ("pose_keypoints_2d", "pose_keypoints", "keypoints", "joints")
 _ID_KEYS = ("track_id", "idx", "person_id")
 _LANDMARK_KEYS = ("pose_landmarks", "landmarks")
 
@@ -44,17 +45,15 @@ def parse(path: Path, text: str) -> Json:
 
 def read_frame(content: Json, where: str) -> tuple[str, list[Person]] | None:
     """The format and the people of one frame, or None if `content` is not one frame."""
-    for key, format in (("people", "OpenPose"), ("bodies", "AlphaPose")):
+    for key, format in (("people", "OpenPose"), ("bodies", "AlphaPose"), ("instances", "MMPose")):
         if _has(content, key):
-            found = (_openpose(person, where) for person in _list(content, key, where))
+            found = (_person(person, where) for person in _list(content, key, where))
             return format, [person for person in found if person.values.size]
-    if _has(content, "instances"):
-        return "MMPose", [_instance(each, where) for each in _list(content, "instances", where)]
     for key in _LANDMARK_KEYS:
         if _has(content, key):
             return "MediaPipe", _landmarks(_list(content, key, where), where)
     if isinstance(content, list) and content and _has(content[0], "keypoint_scores"):
-        return "MMPose", [_instance(each, where) for each in content]
+        return "MMPose", [_person(each, where) for each in content]
     if isinstance(content, list) and content and _has(content[0], "x"):
         return "MediaPipe", _landmarks(content, where)
     return None
@@ -113,7 +112,7 @@ def _results(path: Path, entries: Sequence[Json]) -> dict[str, list[Person]]:
         if not _has(entry, "image_id"):
             raise ValueError(f'{path}, entry {place}: there is no "image_id"')
         image = str(entry["image_id"])
-        images.setdefault(image, []).append(_instance(entry, f"{path}, frame {image}"))
+        images.setdefault(image, []).append(_person(entry, f"{path}, frame {image}"))
     return images
 
 
@@ -148,20 +147,14 @@ def _coco_annotations(path: Path, content: Json) -> Detections:
     return found
 
 
-def _openpose(person: Json, where: str) -> Person:
-    key = next((x for x in ("pose_keypoints", "joints") if _has(person, x)), "pose_keypoints_2d")
-    if not _has(person, key):
-        raise ValueError(f'{where}: a person has no "{key}"')
-    return Person(_triples(_numbers(person[key], key, where), key, where), where, _identity(person))
-
-
-def _instance(entry: Json, where: str) -> Person:
-    """A detection of COCO or AlphaPose (one flat list), or of MMPose (rows, and scores apart)."""
-    if not _has(entry, "keypoints"):
-        raise ValueError(f'{where}: a detection has no "keypoints", so it may be only a box')
-    values = _numbers(entry["keypoints"], "keypoints", where)
-    if values.ndim == 1:
-        values = _triples(values, "keypoints", where)
+def _person(entry: Json, where: str) -> Person:
+    """A detection as one flat list, or as MMPose's rows with their scores apart."""
+    if (key := next((key for key in _JOINT_KEYS if _has(entry, key)), None)) is None:
+        raise ValueError(f"{where}: a person has no keypoints, so it may be only a box")
+    values = _numbers(entry[key], key, where)
+    if values.ndim == 1 and values.size % 3:
+        raise ValueError(f"{where}: {key} has {values.size} numbers, not x, y and a score a joint")
+    values = values.reshape(-1, 3) if values.ndim == 1 else values
     if values.ndim != 2 or values.shape[1] not in (2, 3):
         raise ValueError(f"{where}: keypoints must have 2 or 3 numbers a joint, not {values.shape}")
     if "keypoint_scores" in entry:
@@ -178,8 +171,8 @@ def _identity(entry: Json) -> str:
     key = next((key for key in _ID_KEYS if key in entry), "")
     track = entry.get(key)
     track = track[0] if isinstance(track, list) and len(track) == 1 else track
-    least = 1 if key == "idx" else 0
-    return str(track).removesuffix(".0") if type(track) in (int, float) and track >= least else ""
+    name = str(track).removesuffix(".0") if type(track) in (int, float, str) else ""
+    return "" if name in ("-1", "nan") or (key, name) == ("idx", "0") else name
 
 
 def _landmarks(entries: Sequence[Json], where: str) -> list[Person]:
@@ -191,12 +184,6 @@ def _landmarks(entries: Sequence[Json], where: str) -> list[Person]:
         rows = [[x["x"], x["y"], 1 if (v := x.get("visibility")) is None else v] for x in joints]
         people += [Person(_numbers(rows, "the landmarks", where), where)] if rows else []
     return people
-
-
-def _triples(flat: np.ndarray, name: str, where: str) -> np.ndarray:
-    if flat.size % 3:
-        raise ValueError(f"{where}: {name} has {flat.size} numbers, not x, y and a score a joint")
-    return flat.reshape(-1, 3)
 
 
 def _numbers(value: Json, name: str, where: str) -> np.ndarray:

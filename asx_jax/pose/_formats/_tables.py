@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from asx_jax._limits import check_limit
-from asx_jax._text.cells import is_number
+from asx_jax._text.cells import is_number, to_text
 from asx_jax._text.delimited import Text
 from asx_jax._text.trc import read_markers
 from asx_jax.pose._formats._detections import (
@@ -58,7 +58,7 @@ class _Table:
             yield index, [cells[column] for column in columns]
 
     def words(self, columns: Sequence[int]) -> list[str]:
-        return ["/".join(cells) for _, cells in self.rows(columns)]
+        return [to_text("/".join(cells)) for _, cells in self.rows(columns)]
 
     def numbers(self, columns: Sequence[int] | Sequence[Sequence[int]]) -> np.ndarray:
         """Shape (n, *columns.shape), with NaN in a gap."""
@@ -80,7 +80,7 @@ class _Table:
         if (time := self.find(_TIME)) and names and all(map(is_number, self.words(time))):
             seconds = np.ptp(self.numbers(time)) / (1000 if "ms" in self.headings[time[0]] else 1)
             rate = round(float(np.ptp(frames) / seconds), 2) if seconds else 0.0
-        return frames, rate if rate >= 1 else None
+        return frames, rate if rate > 1 else None
 
 
 def read_table(text: Text) -> Detections | None:
@@ -132,8 +132,10 @@ def _deeplabcut(table: _Table, header: dict[str, list[str]]) -> Detections:
         raise ValueError(f'{path} has a row "coords", but no row "bodyparts" above it')
     owners = header.get("individuals", [ONLY_PERSON] * len(fields))
     headings = list(zip(owners, header["bodyparts"], fields, strict=False))
-    parts = {}
-    for individual in dict.fromkeys(owner for owner, _, field in headings if field == "x"):
+    parts, across = {}, [(owner, joint) for owner, joint, field in headings if field == "x"]
+    if len(set(across)) < len(across):
+        raise ValueError(f'{path} gives a body part twice, and no row "individuals" says whose')
+    for individual in dict.fromkeys(owner for owner, _ in across):
         own = [(joint if owner == individual else "", field) for owner, joint, field in headings]
         parts[individual] = _joint_columns(own)
     # DeepLabCut files the landmarks of the scene under an individual of their own, "single".

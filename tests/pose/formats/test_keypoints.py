@@ -352,7 +352,7 @@ def long_with_people(folder, detections):
 def test_ids_outrank_positions(tmp_path, write):
     one, other = figure(), figure(x=700, scale=0.9)
     one[8:], other[8:] = other[8:], one[8:].copy()
-    path = write(tmp_path, [(n, id, v[n]) for n in range(12) for id, v in ((1, one), (2, other))])
+    path = write(tmp_path, [(n, id, v[n]) for n in range(12) for id, v in ((1, one), ("2", other))])
     assert_holds(read_keypoints(path, person="2"), other)
     with pytest.warns(UserWarning, match="several people"):
         assert_holds(read_keypoints(path), one)
@@ -488,6 +488,7 @@ REFUSED = {
     **LIMITS,
     "several videos, such as": lambda d, v: labelled(d, v, lambda n: f"a,v{n // 6},img{n}.png"),
     "more than a frame number or": lambda d, v: labelled(d, v, lambda n: f"v{n // 6}/{n % 6}.png"),
+    "gives a body part twice": lambda d, v: rows(d / "a.csv", [x + x[1:] for x in deeplabcut(v)]),
     "gives a frame twice": lambda d, v: labelled(d, v, lambda n: f"{n % 6}"),
     "line 3: 'nose' is given twice": lambda d, v: long_table(d, [(0, "nose")] * 2),
     "trc holds 3D points": lambda d, v: motion(d, v * [1, 1, 100]),
