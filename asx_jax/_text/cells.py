@@ -79,7 +79,7 @@ def to_text(cell: Any) -> str:
 
 def to_numbers(cells: Sequence[Any] | np.ndarray, decimal: str) -> np.ndarray:
     """n cells as float64 (n,), with NaN where a cell is no number."""
-    text = "".join(cell for cell in cells if isinstance(cell, str))
+    text = "".join([cell for cell in cells if isinstance(cell, str)])
     if "_" not in text and {".": ",", ",": "."}[decimal] not in text:
         pointed = [str(cell).replace(",", ".") for cell in cells] if decimal == "," else cells
         with contextlib.suppress(ValueError):  # faster than the pattern, and mostly enough

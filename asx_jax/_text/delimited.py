@@ -22,6 +22,8 @@ _LARGEST = 1e30  # leaves room to change units and add up a limb within float32
 
 def fields(line: str, delimiter: str) -> list[str]:
     """The fields of one line. The delimiter " " stands for any run of spaces and tabs."""
+    if delimiter != " " and '"' not in line:
+        return line.split(delimiter)
     try:
         return next(_split([line], delimiter, ""))
     except csv.Error:  # a field too long for the csv module: this is not the delimiter
@@ -98,7 +100,7 @@ class Text:
         return [index for index, line in lines if line.strip().strip(f'{self.delimiter} "')]
 
     def cells(self, index: int) -> list[str]:
-        return [cell.strip() for cell in fields(self.lines[index], self.delimiter)]
+        return [*map(str.strip, fields(self.lines[index], self.delimiter))]
 
     def error(self, index: int, cause: str) -> ValueError:
         return ValueError(f"{self.path}, line {index + 1}: {cause}")

@@ -58,7 +58,8 @@ class _Table:
             yield index, [cells[column] for column in columns]
 
     def words(self, columns: Sequence[int]) -> list[str]:
-        return [to_text("/".join(cells)) for _, cells in self.rows(columns)]
+        words = ["/".join(cells) for _, cells in self.rows(columns)]
+        return [word if word.isascii() else to_text(word) for word in words]
 
     def numbers(self, columns: Sequence[int] | Sequence[Sequence[int]]) -> np.ndarray:
         """Shape (n, *columns.shape), with NaN in a gap."""
