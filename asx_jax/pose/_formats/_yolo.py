@@ -44,7 +44,7 @@ def check_width(values: np.ndarray, where: str) -> None:
 
     Cut in the right places, each joint lies near the next. Otherwise an x is followed by a y.
     """
-    flat, steps = values.reshape(len(values), -1), {}
+    flat, steps = np.nan_to_num(values).reshape(len(values), -1), {}
     for width in (2, 3):
         points = flat[:, : flat.shape[1] // width * width].reshape(len(flat), -1, width)[..., :2]
         steps[width] = np.ma.abs(np.diff(np.ma.masked_equal(points, 0), axis=1)).mean()
