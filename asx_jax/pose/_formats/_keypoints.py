@@ -82,7 +82,7 @@ def read_keypoints(
         >>> found = [{"image_id": name, "keypoints": joints} for name in ("10.jpg", "8.jpg")]
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     _ = pathlib.Path(folder, "results.json").write_text(json.dumps(found))
-        ...     track = read_keypoints(f"{folder}/results.json")
+        ...     track = read_keypoints(f"{folder}/results.json", names="coco17")
         >>> track.frames.tolist(), track.names[0], track.points[:, 0, 0].tolist()
         ([8, 9, 10], 'nose', [300.0, nan, 300.0])
     """
@@ -99,7 +99,7 @@ def read_keypoints(
     frames, is_video = _timeline(found, where)
     size = size or found.image_size
     points, confidence = _points_and_confidence(found, where)
-    points = _without_clamped(_in_pixels(points, size, where), size, where)
+    points = _without_clamped(_in_pixels(points, size, where), size, found.format, where)
     confidence[np.isnan(points[..., 0])] = 0
     chosen = _choose(found, points, confidence, person, is_video, where)
 
@@ -181,13 +181,14 @@ def _in_pixels(points: np.ndarray, size: tuple[float, float] | None, where: str)
 
 
 def _without_clamped(
-    points: np.ndarray, size: tuple[float, float] | None, where: str
+    points: np.ndarray, size: tuple[float, float] | None, format: str, where: str
 ) -> np.ndarray:
     """Some detectors move a joint that is outside the picture onto its border. It becomes NaN."""
     low, high = np.nanmin(points, axis=(0, 1)), np.nanmax(points, axis=(0, 1))
     on_border = ((points == 0) & (low == 0)) | ((points == high) & (high == (size or np.nan)))
     clamped = on_border.any(axis=-1, keepdims=True)
-    if not 0 < clamped.sum() < np.isfinite(points[..., 0]).sum():
+    least = 1 if format == "YOLO" else 2  # which always clamps; elsewhere one joint may be chance
+    if clamped.any(axis=0).sum() < least or clamped.sum() == np.isfinite(points[..., 0]).sum():
         return points
     warn(f"{where}: {clamped.sum():,} joints lie on the picture's border, and are read as missing")
     return np.where(clamped, np.nan, points)

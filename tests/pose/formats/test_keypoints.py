@@ -306,6 +306,12 @@ def test_joints_that_are_clamped_to_the_border_are_missing(tmp_path):
         assert_holds(read_keypoints(tmp_path, image_size=SIZE), values)
 
 
+def test_one_joint_on_the_border_shows_no_clamping(tmp_path):
+    values = figure()
+    values[:, 1, 1] = 0
+    assert_holds(read_keypoints(results(tmp_path, values), names="coco17"), values)
+
+
 def test_coco_annotations_have_their_categorys_joints_and_their_pictures_order(tmp_path):
     values, names, ids = figure("mpii"), [*"abcdefghijklmnop"], np.arange(12)[::-1].tolist()
     content = {
