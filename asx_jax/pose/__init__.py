@@ -28,6 +28,7 @@ from asx_jax.pose._prior import check_prior as check_prior
 from asx_jax.pose._result import Lift, PosteriorLift
 from asx_jax.pose._sequence import PinholeCamera, SequenceLift, lift_sequence
 from asx_jax.pose._skeleton import H36M, Skeleton
+from asx_jax.pose._skeleton import lineage as lineage
 
 __all__ = [
     "H36M",

@@ -67,7 +67,7 @@ def test_one_camera_to_every_format(run, filmed, tmp_path):
     outcome = run(f"lift cam1_json --image-size 1280x720 --focal-length 1100 {outputs}")
     assert "OpenPose, 17 joints (coco17)" in outcome.out
     assert "taking 30 frames a second" in outcome.err
-    assert "poorly" not in outcome.err
+    assert not any(word in outcome.err for word in ("poorly", "seems", "jump", "--up", "nobody"))
     saved, upright = np.load("m.npz"), bvh_joints("m.bvh")
     found, true = saved["poses"][:, JOINTS], filmed[:, JOINTS]
     assert distance(found - found.mean(1)[:, None], true - true.mean(1)[:, None]).mean() < 80
@@ -79,7 +79,7 @@ def test_one_camera_to_every_format(run, filmed, tmp_path):
     np.testing.assert_allclose(*apart, atol=0.02)
     assert (tmp_path / "m.bvh").read_text().count("Xposition") == 1
     assert upright[:, H36M.index("head"), 1].min() > 1200
-    assert np.abs(upright[..., 1].min(axis=1)).max() < 200
+    np.testing.assert_allclose(upright[..., 1].min(axis=1), 80, atol=50)
 
     with image.open("m.gif") as gif:
         first = np.asarray(gif.convert("RGB"), int)
@@ -105,6 +105,7 @@ def test_the_demo_lifts_its_clip(run, tmp_path):
     pytest.importorskip("PIL")
     out = run("demo pose").out
     assert float(out.partition("error:")[2].split()[0]) < 60
+    assert float(out.partition("planted one moves")[2].split()[0]) < 100
     assert 50_000 < (tmp_path / "asx-jax-demo.gif").stat().st_size < 600_000
 
 
@@ -123,6 +124,8 @@ def test_the_demo_lifts_its_clip(run, tmp_path):
         (f"cam1_json -o m.bvh --joints {','.join('abcdefghijklmnopq')}", 1, "none of the prior's"),
         ("cam1_json -o m.bvh --height 6", 2, "such as 1.75m"),
         ("cam1_json -o m.bvh --image-size 1080", 2, "such as 1920x1080"),
+        ("cam1_json -o m.bvh --image-size 640x480,640x480", 1, "--image-size names 2 for 1"),
+        ("cam1_json -o m.bvh --up 0,0,0", 2, "an axis such as -y"),
         (f"{TWO} -o m.bvh --cameras a,b", 1, "cam_01, cam_02, and no 'a'"),
         (f"{TWO} -o m.bvh --height 1.8", 1, "--height is for one camera"),
         ("cam1_json/100_keypoints.json --calibration cameras.toml -o m.bvh", 1, "with --cameras"),

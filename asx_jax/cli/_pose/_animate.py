@@ -80,10 +80,12 @@ def animate(path: Path, clip: Clip, poses: np.ndarray, skeleton: Skeleton, turn:
     """Write the GIF of the first camera and of upright poses (F, J, 3), and say what it shows.
 
     The figure is first seen from that camera's side. `turn` (3, 3) is what made the poses upright.
+    A pose of NaN is not drawn.
     """
     stride = math.ceil(clip.frame_rate / _MOST_RATE)
-    shown = np.arange(min(len(poses), math.ceil(_MOST_SECONDS * clip.frame_rate)))[::stride]
-    whole = "" if shown[-1] + stride >= len(poses) else f", of the first {_MOST_SECONDS} s"
+    shown = np.arange(np.isfinite(poses[:, 0, 0]).argmax(), len(poses))
+    whole = f", of the first {_MOST_SECONDS} s" * (len(shown) > _MOST_SECONDS * clip.frame_rate)
+    shown = shown[: math.ceil(_MOST_SECONDS * clip.frame_rate) : stride]
     seconds = stride / clip.frame_rate
     # A short clip repeats until the figure has turned once.
     shown = np.tile(shown, max(1, round(_SECONDS_A_TURN / (seconds * len(shown)))))
@@ -117,7 +119,7 @@ def _pictures(
         for line in stage.floor():
             _stroke(pen, stage.view(line, azimuth), _FLOOR, 1)
         shadow = stage.view(joints * [1, 0, 1] + [0, stage.origin[1], 0], azimuth)
-        for bone in skeleton.bones:
+        for bone in skeleton.bones if np.isfinite(joints).all() else ():
             _stroke(pen, shadow[list(bone)], _SHADOW, 3)
         lifted.draw(pen, stage.view(joints, azimuth), 4)
         yield picture.reduce(_OVERSAMPLING).quantize(palette=palette, dither=image.Dither.NONE)
@@ -132,11 +134,12 @@ class _Stage(NamedTuple):
 
     @classmethod
     def around(cls, poses: np.ndarray) -> "_Stage":
+        poses = poses[np.isfinite(poses).all(axis=(1, 2))]
         low, high = poses.min(axis=(0, 1)), poses.max(axis=(0, 1))
         origin, height = (low + high) / 2, max(high[1] - low[1], 1e-9)
-        origin[1] = low[1] - 0.03 * height
+        origin[1] = 0 if abs(low[1]) < 0.1 * height else low[1] - 0.03 * height
         radius = np.linalg.norm((poses - origin)[..., ::2], axis=-1).max()
-        return cls(origin, max(1.05 * radius, 0.45 * height), 1.03 * height)
+        return cls(origin, max(1.05 * radius, 0.45 * height), max(high[1] - origin[1], height))
 
     def floor(self) -> Iterator[np.ndarray]:
         """Lines (n, 3): the rim, and a grid inside it."""

@@ -1,10 +1,11 @@
 """What `asx-jax lift` reads: each camera's keypoints on one time axis, and the cameras."""
 
+import dataclasses
 import re
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,10 +26,22 @@ class Clip(NamedTuple):
     first_frame: int
     frame_rate: float
     camera: pose.PinholeCamera  # with a leading axis V if it is calibrated
+    camera_names: Sequence[str] = ()  # if it is
+    image_sizes: Sequence[tuple[float, float]] = ()  # likewise
 
     @property
     def is_calibrated(self) -> bool:
         return self.camera.rotation is not None
+
+    @property
+    def camera_arrays(self) -> list[np.ndarray]:
+        """The calibrated cameras' intrinsics, rotations, translations and distortions."""
+        return [*map(np.asarray, jax.tree.leaves(self.camera))]
+
+    @property
+    def centres(self) -> np.ndarray:
+        """Shape (V, 3): where the calibrated cameras are."""
+        return -np.einsum("vji,vj->vi", *self.camera_arrays[1:3])
 
     def shared_joints(self, skeleton: pose.Skeleton) -> tuple[list[int], list[int]]:
         """The indices, here and in `skeleton`, of the joints that both have."""
@@ -48,25 +61,46 @@ def read_clip(args: Namespace) -> tuple[Clip, dict[str, str]]:
         if len(args.keypoints) > 1 and any(map(_is_whole_recording, args.keypoints)):
             raise ValueError("several inputs are several cameras, which need --calibration")
         source = args.keypoints[0] if len(args.keypoints) == 1 else args.keypoints
-        tracks = _read_tracks(args, [source], [args.image_size])
+        tracks = _read_tracks(args, [source], _for_each(args.image_size, 1, "--image-size"))
+        names, sizes = [], []
         camera, about = _lone_camera(tracks[0], args.focal_length)
     else:
         calibration = pose.read_calibration(args.calibration)
         chosen = _choose_cameras(args, calibration.names)
-        sizes = [args.image_size or tuple(size) for size in calibration.image_sizes[chosen]]
+        names, calibrated = [calibration.names[i] for i in chosen], calibration.image_sizes[chosen]
+        given = _for_each(args.image_size, len(chosen), "--image-size")
+        sizes = [size or tuple(usual) for size, usual in zip(given, calibrated, strict=True)]
         tracks = _read_tracks(args, args.keypoints, sizes)
         camera = jax.tree.map(lambda array: array[chosen], calibration.camera)
-        about = f"{listed([calibration.names[index] for index in chosen])} of {args.calibration}"
+        camera = _resized(camera, np.array(sizes) / calibrated)
+        about = f"{listed(names)} of {args.calibration}"
     rate = args.frame_rate or tracks[0].frame_rate
     if rate is None:
         note(f"taking {_USUAL_RATE:g} frames a second; if the video has more, pass --frame-rate")
     points, confidence, first = _on_one_time_axis(tracks)
-    clip = Clip(points, confidence, tracks[0].names, first, rate or _USUAL_RATE, camera)
+    clip = Clip(
+        points, confidence, tracks[0].names, first, rate or _USUAL_RATE, camera, names, sizes
+    )
     layout = [f" ({key})" for key, names in pose.LAYOUTS.items() if names == clip.names]
     keypoints = f"{tracks[0].format}, {counted(points.shape[2], 'joint')}{''.join(layout)}"
     seen = confidence.any(axis=(0, 2))
     frames = f"{seen.size:,} at {clip.frame_rate:g} a second; the person is in {seen.sum():,}"
     return clip, {"keypoints": keypoints, "frames": frames, "camera": about}
+
+
+def _for_each(values: list[Any], count: int, flag: str) -> list[Any]:
+    """A flag's value for each of so many cameras, given one for all or one each."""
+    if len(values) not in (1, count):
+        raise ValueError(f"{flag} names {len(values)} for {counted(count, 'camera')}")
+    return values * (count // len(values))
+
+
+def _resized(camera: pose.PinholeCamera, ratios: np.ndarray) -> pose.PinholeCamera:
+    """Cameras for videos of `ratios` (V, 2) times their size. A crop, or padding, changes none."""
+    across, down = ratios.T
+    is_scaled = np.isclose(across, down, rtol=0.02) & ~np.isclose(across, 1, rtol=0.02)
+    rows = np.where(is_scaled[:, None], ratios[:, :1] ** [1, 1, 0], 1)
+    return dataclasses.replace(camera, intrinsics=rows[..., None] * np.asarray(camera.intrinsics))
 
 
 def _is_whole_recording(path: Path) -> bool:
@@ -79,10 +113,8 @@ def _read_tracks(
     sources: Sequence[Path | list[Path]],
     sizes: Sequence[tuple[float, float] | None],
 ) -> list[pose.Keypoints]:
-    if len(args.person) not in (1, len(sources)):
-        raise ValueError(f"--person names {len(args.person)} for {counted(len(sources), 'camera')}")
-    people, tracks = args.person * len(sources), []
-    for source, size, person in zip(sources, sizes, people, strict=False):
+    people, tracks = _for_each(args.person, len(sources), "--person"), []
+    for source, size, person in zip(sources, sizes, people, strict=True):
         options = {"person": person, "names": args.joints, "image_size": size, "view": args.view}
         tracks.append(track := pose.read_keypoints(source, **options))
         name = source if isinstance(source, Path) else source[0]
@@ -170,7 +202,7 @@ def guess_scale(clip: Clip, mean_pose: np.ndarray, skeleton: pose.Skeleton) -> f
     The body's size in the pictures gives its distance in the prior's unit. Where the cameras' rays
     to it meet gives the same in the calibration's. One camera is taken to look at the origin.
     """
-    intrinsics, rotation, translation, _ = map(np.asarray, jax.tree.leaves(clip.camera))
+    (intrinsics, rotation, _, _), centres = clip.camera_arrays, clip.centres
     here, there = clip.shared_joints(skeleton)
     points = np.ma.masked_invalid(clip.points[:, :, here])
     is_seen = points.count(axis=(1, 2, 3)) > 0
@@ -179,7 +211,6 @@ def guess_scale(clip: Clip, mean_pose: np.ndarray, skeleton: pose.Skeleton) -> f
     middles = np.ma.median(points.mean(axis=2), axis=1).filled()
     radii = np.ma.median(np.ma.sqrt(points.var(axis=2).sum(axis=-1)), axis=1).filled()
     radius = np.sqrt(mean_pose[there].var(axis=0).sum())
-    centres = -np.einsum("vji,vj->vi", rotation, translation)
     body = np.zeros(3)
     if len(centres) > 1:
         pixels = np.column_stack([middles, np.ones(len(middles))])[..., None]

@@ -13,7 +13,7 @@ from asx_jax.cli._output import check_output
 from asx_jax.cli._pose._animate import animate, check_gif
 from asx_jax.cli._pose._clip import Clip
 from asx_jax.cli._pose._lift import lift_clip
-from asx_jax.cli._pose._placing import upright_rotation
+from asx_jax.cli._pose._placing import place_shots
 
 _FRAMES, _FRAME_RATE = 180, 30.0
 _IMAGE_SIZE = (1280, 720)
@@ -42,13 +42,16 @@ def run(args: Namespace) -> None:
 
     fit = lift_clip(pose.default_prior(), clip)
     error = np.asarray(pose.mean_joint_error(fit.pose[:, joints], truth, procrustes=True)).mean()
-    turn = upright_rotation(np.asarray(fit.up))
-    upright = np.asarray(fit.pose) @ turn.T
+    upright, (turn, *_) = place_shots([fit], pose.H36M)
+    ankles = [*map(pose.H36M.index, ("left_ankle", "right_ankle"))]
+    is_planted = ~np.diff(np.round(np.asarray(world)[:, ankles], 1), axis=0).any(axis=2)
+    speed = np.linalg.norm(np.diff(upright[:, ankles], axis=0), axis=2)[is_planted] * _FRAME_RATE
     print_facts(
         {
             "keypoints": f"{len(joints)} of the prior's 17 joints, with {_NOISE:g} pixels of noise",
             "faults": f"{_WRONG_SHARE:.0%} wrong, an arm hidden for a while, the legs swapped once",
             "error": f"{error:.0f} mm a joint, after aligning each frame with the truth",
+            "feet": f"a planted one moves {np.median(speed):.0f} mm a second, in the median",
             "time": f"{time.monotonic() - started:.1f} s, with compilation",
             "animation": no_picture or f"{path}, {animate(path, clip, upright, pose.H36M, turn)}",
         }

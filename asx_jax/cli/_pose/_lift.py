@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,15 +16,19 @@ import asx_jax as asx
 from asx_jax import pose
 from asx_jax.cli._describe import print_facts
 from asx_jax.cli._input import loaded
-from asx_jax.cli._messages import note
+from asx_jax.cli._messages import listed, note
 from asx_jax.cli._output import check_output
 from asx_jax.cli._pose._animate import animate, check_gif
+from asx_jax.cli._pose._cameras import check_cameras
 from asx_jax.cli._pose._clip import Clip, guess_scale, read_clip
-from asx_jax.cli._pose._placing import on_the_floor, upright_rotation
+from asx_jax.cli._pose._cuts import find_cuts
+from asx_jax.cli._pose._notes import judge, note_gaps, note_sliding, note_vertical
+from asx_jax.cli._pose._placing import Placed, place_in_world, place_shots
+from asx_jax.cli._pose._recordings import is_human
 from asx_jax.datasets import rigid_tree
 
 _SCENE_FORMATS = (".trc", ".bvh")  # whose programs expect y up, and which hold no covariance
-_POOR_FIT = 0.06  # of the body's size in the picture
+_AT_ORIGIN = 0.1  # of the farthest camera's distance from it
 
 
 def run(args: Namespace) -> None:
@@ -41,39 +46,70 @@ def run(args: Namespace) -> None:
             )
         _check_joints(clip, skeleton, args.keypoints[0])
         if clip.is_calibrated:
+            check_cameras(clip, clip.shared_joints(skeleton)[0])
             scale = args.calibration_scale or guess_scale(clip, mean_pose, skeleton)
             moved = scale * np.asarray(clip.camera.translation)
             clip = clip._replace(camera=dataclasses.replace(clip.camera, translation=moved))
             facts["camera"] += f", whose lengths are multiplied by {scale:g}"
-        fit = lift_clip(prior, clip, height=args.height, smoothing=args.smoothing)
-        poses = np.asarray(fit.pose, float)
-        facts["fit"] = _judge(clip, poses, skeleton)
+        options = {"height": args.height, "smoothing": args.smoothing, "floor": args.floor}
+        fits = [lift_clip(prior, shot, up=args.up, **options) for shot in _shots(clip, skeleton)]
+    poses, covariance, seen = (
+        np.concatenate([getattr(fit, name) for fit in fits])
+        for name in ("pose", "covariance", "seen")
+    )
+    facts["fit"] = judge(clip, poses, skeleton)
+    in_long_gap = note_gaps(clip, seen)
+    upright, turns = _place(clip, fits, skeleton, is_up_given=args.up is not None)
 
-    turn = upright_rotation(np.asarray(fit.up, float), snap=clip.is_calibrated)
-    upright = poses @ turn.T if clip.is_calibrated else on_the_floor(poses @ turn.T)
     for path in args.output:
         is_scene = path.suffix.lower() in _SCENE_FORMATS
         is_upright = args.axes == "upright" if args.axes else is_scene
-        axes = turn if is_upright else np.eye(3)
+        axes = turns[:, None] if is_upright else np.eye(3)
         pose.write_motion(
             path,
             upright if is_upright else poses,
             skeleton,
             frame_rate=clip.frame_rate,
             first_frame=clip.first_frame,
-            covariance=None if is_scene else axes @ fit.covariance @ axes.T,
-            rest_pose=mean_pose,
+            covariance=None if is_scene else axes @ covariance @ axes.mT,
+            rest_pose=None if is_human(skeleton.names) else mean_pose,
+            seen=~in_long_gap if is_scene else seen,
         )
         own = "the calibration's axes" if clip.is_calibrated else "x right, y down, z forward"
         facts[str(path)] = f"{len(skeleton.names)} joints, with {'y up' if is_upright else own}"
     if args.animate:
-        facts[str(args.animate)] = animate(args.animate, clip, upright, skeleton, turn)
+        shown = np.where(in_long_gap[:, None, None], np.nan, upright)
+        facts[str(args.animate)] = animate(args.animate, clip, shown, skeleton, turns[0])
     print_facts(facts | {"time": f"{time.monotonic() - started:.1f} s, with compilation"})
 
 
-def lift_clip(
-    prior: pose.Prior, clip: Clip, *, height: float | None = None, smoothing: float = 1.0
-) -> pose.SequenceLift:
+def _shots(clip: Clip, skeleton: pose.Skeleton) -> list[Clip]:
+    if cuts := find_cuts(clip, clip.shared_joints(skeleton)[0]):
+        note(
+            f"the keypoints jump at frame {listed([clip.first_frame + cut for cut in cuts])}, as "
+            "at a cut or to another person; each shot is lifted by itself"
+        )
+    parts = zip(*(np.split(x, cuts, axis=1) for x in (clip.points, clip.confidence)), strict=True)
+    return [clip._replace(points=points, confidence=confidence) for points, confidence in parts]
+
+
+def _place(
+    clip: Clip, fits: list[pose.SequenceLift], skeleton: pose.Skeleton, is_up_given: bool
+) -> Placed:
+    """The motion with y up, and the notes on what that rests on."""
+    if clip.is_calibrated:
+        # A world whose origin is a camera has that camera's axes, which nobody has levelled.
+        distances = np.linalg.norm(clip.centres, axis=1)
+        is_a_cameras = distances.min() <= _AT_ORIGIN * distances.max()
+        return place_in_world(fits[0], may_be_level=not (is_up_given or is_a_cameras))
+    if not is_up_given:
+        note_vertical(max(fits, key=lambda fit: len(fit.pose)), skeleton)
+    placed = place_shots(fits, skeleton)
+    note_sliding(clip, placed.poses, skeleton)
+    return placed
+
+
+def lift_clip(prior: pose.Prior, clip: Clip, **options: Any) -> pose.SequenceLift:
     """The fit in NumPy arrays, with a progress bar if someone is watching."""
     views = slice(None) if clip.is_calibrated else 0
     frames = clip.points.shape[1]
@@ -85,9 +121,8 @@ def lift_clip(
             names=clip.names,
             confidence=clip.confidence[views],
             frame_rate=clip.frame_rate,
-            height=height,
-            smoothing=smoothing,
             progress=lambda done, total: bar.update(frames * done // total - bar.n),
+            **options,
         )
         fit = jax.device_get(fit)
     status = asx.Status(int(fit.status))
@@ -135,17 +170,3 @@ def _check_joints(clip: Clip, skeleton: pose.Skeleton, source: Path) -> None:
             f"{source} has none of the prior's joints; rename them with --joints, or for another "
             "kind of body pass --prior, from asx-jax fit-prior"
         )
-
-
-def _judge(clip: Clip, poses: np.ndarray, skeleton: pose.Skeleton) -> str:
-    """How near the keypoints the poses (F, J, 3) appear, with a note if that is far."""
-    here, there = clip.shared_joints(skeleton)
-    seen = np.ma.masked_invalid(clip.points[:, :, here])
-    missed = np.ma.sqrt(((np.asarray(clip.camera.project(poses[:, there])) - seen) ** 2).sum(-1))
-    errors = np.ma.median(missed.reshape(len(seen), -1), axis=1)
-    sizes = np.ma.median(seen.ptp(axis=2).max(axis=-1), axis=1)
-    if (errors > _POOR_FIT * sizes).any():
-        several = ", the cameras' order and timing, and that all follow one person"
-        note(f"the motion fits the keypoints poorly; check --joints{several * (len(seen) > 1)}")
-    each = ", ".join(f"{error:.1f}" for error in errors.filled(np.nan))
-    return f"a median of {each} pixels from the keypoints"

@@ -1,6 +1,8 @@
 """The flags of the pose commands."""
 
+import contextlib
 import importlib
+import math
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace, _SubParsersAction
 from collections.abc import Callable
@@ -57,7 +59,8 @@ def _lift(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the clip").add_argument
     rate = "frames a second (default: the file's, or 30)"
     add("--frame-rate", "--fps", type=_values.positive, metavar="N", help=rate)
-    add("--image-size", type=_size, metavar="WxH", help="the video's, such as 1920x1080")
+    size = "the video's, such as 1920x1080. One for all cameras, or one each"
+    add("--image-size", type=_sizes, default=[None], metavar="WxH,...", help=size)
     joints = "a layout such as body25b, or the joints' names joined by commas (default: detected)"
     add("--joints", type=_layout, metavar="NAMES", help=joints)
     person = "a rank from 0, the most prominent; or id:NAME. One for all cameras, or one each"
@@ -73,6 +76,17 @@ def _lift(parser: ArgumentParser) -> None:
     add("--cameras", type=_names, metavar="NAME,...", help=cameras)
     scale = "the calibration's unit in the prior's: 1000 for metres (default: detected)"
     add("--calibration-scale", type=_values.positive, metavar="X", help=scale)
+
+    add = parser.add_argument_group("the ground").add_argument
+    add(
+        "--up",
+        type=_direction,
+        metavar="AXIS|X,Y,Z",
+        help="the vertical, in the axes of the calibration or the camera (x right, y down, z "
+        "forward): --up=-y for a level, upright camera (default: estimated)",
+    )
+    floor = "do not hold a person's planted feet still on a level floor"
+    add("--no-floor", dest="floor", action="store_false", help=floor)
 
     add = parser.add_argument_group("the body").add_argument
     add("--prior", type=Path, metavar="PRIOR", help="from fit-prior (default: a human's, in mm)")
@@ -111,10 +125,25 @@ def _fit_prior(parser: ArgumentParser) -> None:
     add("--max-steps", type=_values.count, metavar="N", help="stop training after this many steps")
 
 
+def _sizes(text: str) -> list[tuple[float, float]]:
+    is_several = len(re.findall("[x\u00d7]", text.lower())) > 1
+    return [*map(_size, _names(text) if is_several else [text])]
+
+
 def _size(text: str) -> tuple[float, float]:
     if not (match := re.fullmatch(r"([1-9]\d{0,5}) ?[x,\u00d7] ?([1-9]\d{0,5})", text.lower())):
         raise ArgumentTypeError(f"expected a width and a height such as 1920x1080, not {text!r}")
     return float(match[1]), float(match[2])
+
+
+def _direction(text: str) -> list[float]:
+    if match := re.fullmatch(r"([+-]?)([xyz])", text.lower()):
+        return [float(f"{match[1]}1") if axis == match[2] else 0.0 for axis in "xyz"]
+    with contextlib.suppress(ValueError):
+        x, y, z = map(float, text.split(","))
+        if 0 < (length := math.hypot(x, y, z)) < math.inf:
+            return [x / length, y / length, z / length]
+    raise ArgumentTypeError(f"expected an axis such as -y, or three numbers X,Y,Z; not {text!r}")
 
 
 def _height(text: str) -> float:

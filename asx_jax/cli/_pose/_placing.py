@@ -1,25 +1,81 @@
-"""Standing a motion upright, as animation programs want it."""
+"""Standing a lifted motion upright on its floor, as animation programs want it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-_SAME_AXIS = np.cos(np.radians(25))
+from asx_jax.pose import SequenceLift, Skeleton, lineage
+
+# Whether a calibration's world is level. Lengths are fractions of the body's radius.
+_MOST_TILT, _MOST_TILT_OF_A_FLOOR = 25, 10  # degrees between an axis and the fitted vertical
+_MOST_UNEVENNESS = 0.02  # that an axis may add to the deviation of the footprints' heights
+_MOST_FLOOR_HEIGHT = 0.3
 
 
-def upright_rotation(up: np.ndarray, snap: bool = False) -> np.ndarray:
-    """The rotation (3, 3) that takes the unit vector `up` (3,) to +y.
+class Placed(NamedTuple):
+    """A motion with y up."""
 
-    With `snap`, an axis that is nearly `up` is taken for it: someone levelled that world.
-    """
-    axis = np.abs(up).argmax()
-    if snap and abs(up[axis]) > _SAME_AXIS:
-        up = np.sign(up[axis]) * np.eye(3)[axis]
-    forward = np.cross(np.eye(3)[axis - 1], up)
+    poses: np.ndarray  # (F, J, 3)
+    turns: np.ndarray  # (F, 3, 3): the rotation of each frame from the fit's axes
+
+
+def upright_rotation(up: np.ndarray) -> np.ndarray:
+    """The rotation (3, 3) that takes the unit vector `up` (3,) to +y."""
+    forward = np.cross(np.eye(3)[np.abs(up).argmax() - 1], up)
     forward /= np.linalg.norm(forward)
     return np.stack([np.cross(up, forward), up, forward])
 
 
-def on_the_floor(poses: np.ndarray) -> np.ndarray:
-    """Upright poses (F, J, 3), moved to start over the origin with their lowest joints at y = 0."""
-    origin = poses[0].mean(axis=0)
-    origin[1] = np.quantile(poses[..., 1].min(axis=1), 0.25)
-    return poses - origin
+def radius_of(poses: np.ndarray) -> float:
+    """How far a joint of poses (F, J, 3) typically lies from the middle of the body."""
+    return float(np.sqrt(poses.var(axis=1).sum(axis=1).mean()))
+
+
+def place_shots(fits: Sequence[SequenceLift], skeleton: Skeleton) -> Placed:
+    """One camera's shots on the floor y = 0, from over the origin, each where the last one ended.
+
+    All get the bones of the longest shot, since a rig has one set of lengths.
+    """
+    longest, start, shots = max(fits, key=lambda fit: len(fit.pose)), np.zeros(3), []
+    for fit in fits:
+        turn = upright_rotation(np.asarray(fit.up, float))
+        poses = np.asarray(fit.pose) @ turn.T - [0, fit.floor, 0]
+        if fit is not longest:
+            poses = _with_bones_of(np.asarray(longest.pose, float), poses, skeleton)
+        poses += (start - poses[np.argmax(fit.seen)].mean(axis=0)) * [1, 0, 1]
+        start = poses[-1].mean(axis=0)
+        shots.append(Placed(poses, np.broadcast_to(turn, (len(poses), 3, 3))))
+    return Placed(*map(np.concatenate, zip(*shots, strict=True)))
+
+
+def _with_bones_of(model: np.ndarray, poses: np.ndarray, skeleton: Skeleton) -> np.ndarray:
+    """Upright poses (F, J, 3) with the mean bone lengths of `model` (n, J, 3), and as low."""
+    parents = [skeleton.root if parent is None else parent for parent in skeleton.parents]
+    wanted, own = (np.linalg.norm(x - x[:, parents], axis=2).mean(axis=0) for x in (model, poses))
+    growth = (poses - poses[:, parents]) * ((wanted - own) / np.where(own > 0, own, 1))[:, None]
+    moves = [growth[:, lineage(skeleton, joint)].sum(axis=1) for joint in range(len(parents))]
+    resized = poses + np.stack(moves, axis=1)
+    return resized - [0, np.median(resized[..., 1].min(axis=1) - poses[..., 1].min(axis=1)), 0]
+
+
+def place_in_world(fit: SequenceLift, may_be_level: bool) -> Placed:
+    """A motion in a calibration's world, which is only turned if it is level, with a floor at 0.
+
+    With `may_be_level`, an axis near the fitted vertical is taken for the true one, unless the
+    footprints show otherwise. Any other world is levelled, and lowered until the floor is y = 0.
+    """
+    poses, up = np.asarray(fit.pose, float), np.asarray(fit.up, float)
+    footprints, radius = poses[np.asarray(fit.contact) > 0.5], radius_of(poses)
+    axis = np.eye(3)[np.abs(up).argmax()] * np.sign(up)
+    most_tilt = _MOST_TILT_OF_A_FLOOR if len(footprints) else _MOST_TILT
+    is_level = may_be_level and axis @ up > np.cos(np.radians(most_tilt))
+    if is_level and len(footprints):
+        is_level = np.std(footprints @ axis) - np.std(footprints @ up) < _MOST_UNEVENNESS * radius
+    turn = upright_rotation(axis if is_level else up)
+
+    middle = poses[np.asarray(fit.seen)].mean(axis=(0, 1))
+    floor = turn[1] @ (middle - up * (middle @ up - float(fit.floor)))
+    is_at_zero = not len(footprints) or abs(floor) < _MOST_FLOOR_HEIGHT * radius
+    floor = 0 if is_at_zero and np.isclose(turn[1] @ axis, 1, rtol=1e-9) else floor
+    return Placed(poses @ turn.T - [0, floor, 0], np.broadcast_to(turn, (len(poses), 3, 3)))

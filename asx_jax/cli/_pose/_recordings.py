@@ -32,6 +32,11 @@ _PARENTS = {  # a joint's parent is the first of these that the skeleton has
 }
 
 
+def is_human(names: Sequence[str]) -> bool:
+    """Whether joints include a human's shoulders, elbows, wrists, hips, knees and ankles."""
+    return {*_LIMBS} <= {*canonical_names(names)}
+
+
 class Recording(NamedTuple):
     """Poses (n, J, 3), which are NaN where a joint was not seen, and their joints."""
 
@@ -41,7 +46,7 @@ class Recording(NamedTuple):
 
     @property
     def is_human(self) -> bool:
-        return {*_LIMBS} <= {*canonical_names(self.names)}
+        return is_human(self.names)
 
     def joints(self, *names: str) -> np.ndarray:
         """The positions (n, len(names), 3) of joints by their canonical names."""

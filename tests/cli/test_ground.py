@@ -1,0 +1,152 @@
+"""The world around a lifted clip: its floor, cuts, gaps and cameras, on a generated walk."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from asx_jax import datasets, pose
+from asx_jax.cli._pose._clip import Clip
+from asx_jax.cli._pose._cuts import find_cuts
+from asx_jax.cli._pose._notes import note_sliding
+from asx_jax.pose import H36M, LAYOUTS
+
+FRAMES = 60  # as in test_pose.py, whose programs these tests share
+JOINTS = [H36M.index(name) for name in LAYOUTS["coco17"][5:]]
+INTRINSICS = np.array([[1100, 0, 640], [0, 1100, 360], [0, 0, 1]])
+SHIFT = np.array([0, 900, 4500])
+ONE = "--image-size 1280x720 --focal-length 1100 --fps 30 --joints coco17"
+THREE = "cam0.npy cam1.npy cam2.npy --calibration cameras.toml --fps 30 --joints coco17"
+
+
+@pytest.fixture(scope="module")
+def walk():
+    return np.asarray(datasets.articulated_clip(jax.random.key(0), 180), float)
+
+
+def turn(azimuth):
+    """The rotation of a camera that looks 20 degrees down."""
+    return Rotation.from_euler("yx", [azimuth, 200], degrees=True).as_matrix()
+
+
+def film(poses, azimuth=0):
+    """COCO's joints (F, 17, 2), without the face."""
+    pixels = (poses[:, JOINTS] @ turn(azimuth).T + SHIFT) @ INTRINSICS.T
+    points = pixels[..., :2] / pixels[..., 2:]
+    points += np.random.default_rng(azimuth).normal(size=points.shape)
+    return np.pad(points, ((0, 0), (5, 0), (0, 0)), constant_values=np.nan)
+
+
+def write_rig(folder, views, rotation=np.eye(3), origin=np.zeros(3)):  # noqa: B008
+    """Cameras 70 degrees apart, in whose world a point x of the walk is rotation @ (x - origin)."""
+    toml = ""
+    for view, points in enumerate(views):
+        np.save(folder / f"cam{view}.npy", points)
+        table = {
+            "size": [1280, 720],
+            "matrix": INTRINSICS.tolist(),
+            "distortions": [0, 0, 0, 0],
+            "rotation": Rotation.from_matrix(turn(70 * view) @ rotation.T).as_rotvec().tolist(),
+            "translation": (SHIFT + turn(70 * view) @ origin).tolist(),
+        }
+        toml += f"[cam{view}]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in table.items())
+    (folder / "cameras.toml").write_text(toml)
+
+
+def bvh_joints(path):
+    motion = datasets.read_bvh(path)
+    return motion.poses[:, [*map(motion.skeleton.index, H36M.names)]]
+
+
+def as_clip(points):
+    seen = np.isfinite(points[None, ..., 0])
+    return Clip(points[None], seen, LAYOUTS["coco17"], 0, 30.0, pose.PinholeCamera(INTRINSICS))
+
+
+def test_a_cut_is_told_from_a_detectors_faults(walk):
+    points, limbs = film(walk), list(range(5, 17))
+    points[20] += 200  # one wrong frame
+    points[40:60, 5:] = points[40:60, 5:].reshape(20, 6, 2, 2)[:, :, ::-1].reshape(20, 12, 2)
+    points[70:90] = np.nan
+    assert find_cuts(as_clip(points), limbs) == []
+    points[120:] = film(walk, 70)[120:]
+    assert find_cuts(as_clip(points), limbs) == [120]
+
+
+def test_sliding_feet_are_noted(walk, caplog):
+    walk = walk[:120]
+    note_sliding(as_clip(film(walk)), walk, H36M)
+    assert not caplog.text
+    note_sliding(as_clip(film(walk)), pose.face_forward(walk) + walk[:, :1] * [0, 1, 0], H36M)
+    assert "camera seems to move" in caplog.text
+
+
+@pytest.fixture
+def notes(run, monkeypatch):
+    """What the command says about three cameras before it lifts them."""
+
+    def stop(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(pose, "lift_sequence", stop)
+    return lambda flags="": run(f"lift {THREE} -o m.npz {flags}", 130).err
+
+
+def test_a_late_camera_is_named(notes, tmp_path, walk):
+    write_rig(
+        tmp_path, [film(walk, 70 * v)[20 - lag :][:FRAMES] for v, lag in enumerate([0, 0, 8])]
+    )
+    err = notes()
+    assert "cam2 seems to show everything 0.27 s later than cam0" in err
+    assert "cam1" not in err
+
+
+def test_a_smaller_video_is_named_and_its_flag_mends_it(notes, tmp_path, walk):
+    write_rig(tmp_path, [film(walk[:FRAMES], 70 * v) * x for v, x in enumerate([1, 0.75, 1])])
+    assert "(cam1 at 960x540)" in notes()
+    assert "cam" not in notes("--image-size 1280x720,960x540,1280x720")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("world", ["the first camera's", "tilted", "raised"])
+def test_a_calibrations_world_is_levelled_and_its_floor_found(run, tmp_path, walk, world):
+    rotation, origin = {
+        "the first camera's": (turn(0), -turn(0).T @ SHIFT),
+        "tilted": (Rotation.from_euler("x", 7, degrees=True).as_matrix(), np.zeros(3)),
+        "raised": (np.eye(3), np.array([0, 800, 0])),
+    }[world]
+    write_rig(tmp_path, [film(walk[:FRAMES], azimuth) for azimuth in (0, 70)], rotation, origin)
+    run(f"lift {THREE.replace('cam2.npy', '')} -o m.bvh")
+    heights = bvh_joints("m.bvh")[:, JOINTS, 1]
+    np.testing.assert_allclose(heights, walk[:FRAMES, JOINTS, 1], atol=60)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_given", [False, True])
+def test_a_camera_on_its_side_gives_a_level_walk(run, walk, is_given):
+    np.save("side.npy", (film(walk[:FRAMES]) - [640, 360])[..., ::-1] * [-1, 1] + [360, 640])
+    x, y, z = turn(0)[:, 1]
+    flags = ONE.replace("1280x720", "720x1280") + f" --up={-y},{x},{z} --no-floor" * is_given
+    assert ("on its side" in run(f"lift side.npy {flags} -o m.bvh").err) != is_given
+    upright = bvh_joints("m.bvh")
+    assert upright[:, H36M.index("head"), 1].min() > 1200
+    assert np.abs(upright[..., 1].min(axis=1) - 80).max() < (120 if is_given else 50)
+
+
+@pytest.mark.slow
+def test_shots_are_lifted_apart_and_frames_without_anyone_are_marked(run, tmp_path, walk):
+    points = np.concatenate([film(walk[:FRAMES]), film(walk[FRAMES : 2 * FRAMES], 140)])
+    points[10] = points[100:] = np.nan
+    np.save("cut.npy", points)
+    np.save("first.npy", points[:FRAMES])
+    err = run(f"lift cut.npy {ONE} -o m.npz -o m.bvh -o m.trc --animate m.gif").err
+    assert "jump at frame 60" in err
+    assert "nobody is seen in frames 10, 100 to 119" in err
+    run(f"lift first.npy {ONE} -o first.npz")
+    np.testing.assert_array_equal(np.load("m.npz")["poses"][:FRAMES], np.load("first.npz")["poses"])
+    np.testing.assert_array_equal(np.load("m.npz")["seen"], np.isfinite(points[:, 5, 0]))
+    assert np.isnan(np.loadtxt("m.trc", skiprows=6)[:, 2]).tolist() == [False] * 100 + [True] * 20
+    assert np.linalg.norm(np.diff(bvh_joints("m.bvh")[:, 0], axis=0), axis=1).max() < 200
+    assert (tmp_path / "m.bvh").read_text().count("Xposition") == 1
