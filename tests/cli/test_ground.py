@@ -149,4 +149,5 @@ def test_shots_are_lifted_apart_and_frames_without_anyone_are_marked(run, tmp_pa
     np.testing.assert_array_equal(np.load("m.npz")["seen"], np.isfinite(points[:, 5, 0]))
     assert np.isnan(np.loadtxt("m.trc", skiprows=6)[:, 2]).tolist() == [False] * 100 + [True] * 20
     assert np.linalg.norm(np.diff(bvh_joints("m.bvh")[:, 0], axis=0), axis=1).max() < 200
+    assert not np.ptp(bvh_joints("m.bvh")[99:], axis=0).any()
     assert (tmp_path / "m.bvh").read_text().count("Xposition") == 1

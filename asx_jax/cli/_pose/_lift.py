@@ -110,7 +110,10 @@ def _place(
 
 
 def lift_clip(prior: pose.Prior, clip: Clip, **options: Any) -> pose.SequenceLift:
-    """The fit in NumPy arrays, with a progress bar if someone is watching."""
+    """The fit in NumPy arrays, with a progress bar if someone is watching.
+
+    The figure stands still before it is first seen, and after it is last seen.
+    """
     views = slice(None) if clip.is_calibrated else 0
     frames = clip.points.shape[1]
     with tqdm(desc="lifting", total=frames, unit=" frames", leave=False, disable=None) as bar:
@@ -133,7 +136,8 @@ def lift_clip(prior: pose.Prior, clip: Clip, **options: Any) -> pose.SequenceLif
             f"the clip cannot be lifted ({status.name}): too few joints are seen, they all lie at "
             "one point, or the cameras cannot have seen them"
         )
-    return fit
+    first, last = np.flatnonzero(fit.seen)[[0, -1]]
+    return dataclasses.replace(fit, pose=fit.pose[np.arange(frames).clip(first, last)])
 
 
 def _check_flags(args: Namespace) -> None:
