@@ -7,9 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
-from asx_jax._runtime import _host
+from asx_jax._runtime import _host, _varying
+from asx_jax._runtime._deferred import deferred
 from asx_jax._runtime._padding import num_rows, resize
 
 Axes = tuple[str, ...]
@@ -18,10 +19,14 @@ Axes = tuple[str, ...]
 
 @dataclasses.dataclass(frozen=True)
 class Split:
-    """Rows divided over some axes of a mesh. With no axes, every device holds them all."""
+    """Rows divided over some axes of a mesh. With no axes, every device holds them all.
+
+    Rows that are `left` stay as the caller's `vmap` or `shard_map` may have divided them.
+    """
 
     mesh: Any
     axes: Axes
+    left: bool = False
 
     @property
     def size(self) -> int:
@@ -29,6 +34,11 @@ class Split:
 
     def run(self, f: Callable[[Any, Any], Any], shared: Any, rows: Any, rows_out: bool) -> Any:
         """`f(shared, shard)` on each device. It returns rows, or else the same value on all."""
+        if self.left and self.mesh.manual_axes:
+            return _varying.as_if_invariant(f, shared, rows)
+        if self.left:  # `shard_map` cannot see an axis that `vmap` has taken, but XLA can divide it
+            with jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh):
+                return jax.sharding.auto_axes(f, out_sharding=PartitionSpec())(shared, rows)
         whole, divided = PartitionSpec(), PartitionSpec(self.axes or None)
         out = divided if rows_out else whole
         mapped = jax.shard_map(
@@ -37,7 +47,7 @@ class Split:
         return mapped(self._reshard(shared, ()), self._reshard(rows, self.axes))
 
     def _reshard(self, tree: Any, axes: Axes) -> Any:
-        explicit = _axes_of_type(self.mesh, AxisType.Explicit)
+        explicit = self.mesh.explicit_axes
         axes = tuple(axis for axis in axes if axis in explicit)
         sharding = NamedSharding(self.mesh, PartitionSpec(axes) if axes else PartitionSpec())
         return jax.tree.map(lambda x: jax.sharding.reshard(x, sharding), tree) if explicit else tree
@@ -46,25 +56,23 @@ class Split:
 def find_split(rows: Any, shared: Any) -> Split | None:
     """How to divide `rows`: as they are divided already, or else over the whole mesh in use.
 
-    None means that there is one device, or that a caller's `shard_map` has divided them.
+    None means that there is one device.
     """
     context = jax.sharding.get_abstract_mesh()
     if context.manual_axes:
-        return None
+        return Split(context, (), left=True)
     for sharding in _named_shardings(rows):
         if len(sharding.spec) and (axes := sharding.spec[0]):
             return Split(sharding.mesh, (axes,) if isinstance(axes, str) else tuple(axes))
     mesh = next((sharding.mesh for sharding in _named_shardings((rows, shared))), context)
     if mesh.empty:
         return None
+    if not _host.is_traced(rows, shared):
+        return Split(mesh, mesh.axis_names)
     # Under jit an Explicit axis tells the truth about the rows, and an Auto axis tells nothing.
-    traced = _host.is_traced(rows, shared)
-    return Split(mesh, _axes_of_type(mesh, AxisType.Auto) if traced else mesh.axis_names)
-
-
-def _axes_of_type(mesh: Any, wanted: AxisType) -> Axes:
-    kinds = zip(mesh.axis_names, mesh.axis_types, strict=True)
-    return tuple(name for name, kind in kinds if kind == wanted)
+    split = Split(mesh, mesh.auto_axes)
+    divisible = split.axes and jax.tree.leaves(rows) and num_rows(rows) > 1
+    return split if divisible else Split(mesh, (), left=True)
 
 
 def _named_shardings(tree: Any) -> list[NamedSharding]:
@@ -81,6 +89,8 @@ def on_shards(
     def on_shard(shared: Any, rows: Any) -> Any:
         return f(*shared[:at], *rows, *shared[at:], **static)
 
+    if static.get("outer_axes"):  # `f` communicates over the caller's axes, so its types are true
+        return f(*arguments, **static)
     shared, rows = arguments[:at] + arguments[at + 1 :], arguments[at : at + 1]
     n = num_rows(rows) if split.axes else 0
     if n % split.size == 0:
@@ -91,3 +101,18 @@ def on_shards(
     out = split.run(on_shard, shared, rows, rows_out)
     first = lambda out, _: jax.tree.map(lambda leaf: leaf[:n], out)  # noqa: E731
     return everywhere.run(first, out, (), False) if rows_out else out
+
+
+def on_each_device(f: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
+    """`f(shared, rows)` within a program, divided by row over any axes that are left to XLA.
+
+    It is for a loop over rows, which XLA would have every device run through, or fail to compile.
+    """
+    meshes = (sharding.mesh for sharding in _named_shardings((rows, shared)))
+    mesh = next(meshes, jax.sharding.get_abstract_mesh())
+    if not mesh.auto_axes:
+        return f(shared, rows)
+    # A `vmap` over an Explicit axis forbids `shard_map` that axis, until its tracing has ended.
+    split = Split(mesh, mesh.auto_axes)
+    divided = functools.partial(on_shards, f=f, split=split, at=1, rows_out=True)
+    return deferred(divided, f, shared, rows)

@@ -5,7 +5,7 @@ and functions of one point, written against `Ops`, for `for_each_row` to run.
 """
 
 from asx_jax.projection._certificate import WEIGHT_TOLERANCE
-from asx_jax.projection._code import Code, Status
+from asx_jax.projection._code import Code, Status, register_result
 from asx_jax.projection._derivative import to_dense, with_implicit_derivative
 from asx_jax.projection._hull import Gram, Hull, make_hull, whole_lanes
 from asx_jax.projection._ops import Batched, Ops, Sequential
@@ -32,6 +32,7 @@ __all__ = [
     "measure",
     "project",
     "project_rows",
+    "register_result",
     "solve_simplex",
     "to_dense",
     "whole_lanes",

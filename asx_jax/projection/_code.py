@@ -2,8 +2,11 @@
 
 import dataclasses
 import enum
+from typing import TypeVar
 
 import jax
+
+Result = TypeVar("Result")
 
 
 class Status(enum.IntEnum):
@@ -27,7 +30,18 @@ class Status(enum.IntEnum):
     DEGENERATE = 5
 
 
-@jax.tree_util.register_dataclass
+def register_result(cls: type[Result]) -> type[Result]:
+    """Make a dataclass that holds only arrays a pytree, which `jax.export` can serialise."""
+    return jax.export.register_pytree_node_serialization(
+        jax.tree_util.register_dataclass(cls),
+        serialized_name=f"asx_jax.{cls.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
+        from_children=lambda _, children: cls(*children),
+    )
+
+
+@register_result
 @dataclasses.dataclass(frozen=True)
 class Code:
     """Points of a convex hull, each a combination of a few bases.

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from asx_jax._runtime import in_blocks
+from asx_jax._runtime import cpu_or_else, in_blocks, on_each_device
 from asx_jax.projection import _kernel
-from asx_jax.projection._deferred import cpu_or_else
 from asx_jax.projection._ops import Batched, Ops, Sequential
 
 Schedule = Literal["auto", "sequential", "batched"]
@@ -80,10 +79,13 @@ def _one_by_one(f: PointFunction, stages: tuple[PointFunction, ...], shared: Any
     def groups(inputs: tuple[Any, Any]) -> Any:
         return lax.map(group, inputs)
 
+    def kernel(inputs: tuple[Any, Any]) -> Any:
+        return on_each_device(lambda *shard: wrap(group)(shard), *inputs)
+
     wrap = _kernel.as_one_kernel if 0 not in _leading_shape(rows) else lambda g: g
     if _leading_shape(rows)[0] == 1:
-        return _without_group_axis(wrap(group), (shared, rows))
-    return wrap(groups)((shared, rows))
+        return _without_group_axis(kernel, (shared, rows))
+    return on_each_device(lambda _, shard: wrap(groups)(shard), (), (shared, rows))
 
 
 def _in_lockstep(

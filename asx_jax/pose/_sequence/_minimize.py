@@ -15,6 +15,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from asx_jax._linalg import divide, dot, with_tangents
+from asx_jax._runtime import in_turn
 from asx_jax.pose._sequence import _banded
 from asx_jax.pose._sequence._gauss_newton import gauss_newton
 from asx_jax.pose._sequence._objective import Problem, Unknowns, frame_costs
@@ -65,7 +66,7 @@ class _Search(NamedTuple):
 
 def minimize(problem: Problem, start: Unknowns) -> Minimum:
     """A local minimum. Its derivative is that of the point where the gradient vanishes."""
-    found = _descend(*lax.stop_gradient((problem, start)))
+    found = in_turn(_descend)(*lax.stop_gradient((problem, start)))
     return found._replace(x=with_tangents(_implicit, found.x, (problem, found.factor)))
 
 
@@ -203,8 +204,16 @@ def _implicit(minimum: Unknowns, inputs: tuple, tangents: tuple) -> Unknowns:
 
     push = jax.jvp(lambda problem: gradient(problem, x), (problem,), (tangents[0],))[1]
     hessian = jax.linearize(functools.partial(gradient, problem), x)[1]
-    solve = functools.partial(_conjugate_gradients, _preconditioner(factor, unravel))
-    return unravel(lax.custom_linear_solve(hessian, -push, solve, symmetric=True))
+
+    @in_turn
+    def solve(factor: _banded.Factor, hessian: Operator, right: jax.Array) -> jax.Array:
+        return _conjugate_gradients(_preconditioner(factor, unravel), hessian, right)
+
+    return unravel(
+        lax.custom_linear_solve(
+            hessian, -push, lambda _, right: solve(factor, hessian, right), symmetric=True
+        )
+    )
 
 
 def _conjugate_gradients(precondition: Operator, matrix: Operator, right: jax.Array) -> jax.Array:
