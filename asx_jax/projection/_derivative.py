@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from asx_jax._linalg import dot
+from asx_jax._linalg import dot, with_tangents
 from asx_jax.projection._code import Code, Status
 from asx_jax.projection._frame import find_residual
 from asx_jax.projection._ops import Batched, Ops, Sequential
@@ -34,7 +34,11 @@ def with_implicit_derivative(solver: Solver, schedule: Schedule) -> Solver:
 
     def differentiable(vertices: jax.Array, points: jax.Array, options: Any) -> tuple[Code, Any]:
         code, extra = solver(*lax.stop_gradient((vertices, points, options)))
-        weights, sq_distance = _attached(schedule, vertices, points, code)
+        weights, sq_distance = with_tangents(
+            functools.partial(_tangents, schedule),
+            (code.weights, code.sq_distance),
+            (vertices, points, code),
+        )
         return dataclasses.replace(code, weights=weights, sq_distance=sq_distance), extra
 
     return differentiable
@@ -58,16 +62,9 @@ def _from_dense(indices: jax.Array, rows: jax.Array, schedule: Schedule) -> jax.
     return by_schedule(schedule, jax.vmap(Sequential.take), jax.vmap(Batched.take), rows, indices)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attached(schedule: Schedule, vertices: jax.Array, points: jax.Array, code: Code) -> Pair:
-    """The weights (n, k) and squared distances (n,) of `code`, as functions of the problem."""
-    return code.weights, code.sq_distance
-
-
-@_attached.defjvp
-def _attached_jvp(schedule: Schedule, primals: Any, tangents: Any) -> tuple[Pair, Pair]:
+def _tangents(schedule: Schedule, values: Pair, primals: Any, tangents: Any) -> Pair:
+    """The tangents of the weights (n, k) and of the squared distances (n,)."""
     (vertices, points, code), (d_vertices, d_points, _) = primals, tangents
-    values = _attached(schedule, *primals)
     code = dataclasses.replace(code, weights=values[0])
     valid = (code.status != Status.INVALID.value)[:, None]
     vertices, points = jnp.where(jnp.isfinite(vertices), vertices, 0), jnp.where(valid, points, 0)
@@ -84,10 +81,9 @@ def _attached_jvp(schedule: Schedule, primals: Any, tangents: Any) -> tuple[Pair
     normal, _ = solve((residual / unit, jnp.zeros_like(code.weights)))
     d_scores = _from_dense(code.indices, dot(normal, d_vertices.T), schedule) / unit
     _, d_weights = solve((d_residual / unit, d_scores))
-    return values, (d_weights, 2 * jnp.sum(residual * d_residual, axis=1))
+    return d_weights, 2 * jnp.sum(residual * d_residual, axis=1)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _residuals(
     schedule: Schedule,
     vertices: jax.Array,
@@ -101,15 +97,15 @@ def _residuals(
         return find_residual(ops, vertices, row[0], row[1], row[2], count_slots(ops, row[2]))[0]
 
     rows = points, indices, weights
-    return for_each_row(one, vertices, rows, schedule=schedule, footprint=4 * sum(vertices.shape))
+    found = for_each_row(one, vertices, rows, schedule=schedule, footprint=4 * sum(vertices.shape))
+    return with_tangents(functools.partial(_residuals_tangent, schedule), found, (vertices, *rows))
 
 
-@_residuals.defjvp
-def _residuals_jvp(schedule: Schedule, primals: Any, tangents: Any) -> Pair:
+def _residuals_tangent(schedule: Schedule, _: jax.Array, primals: Any, tangents: Any) -> jax.Array:
     (vertices, _, indices, weights), (d_vertices, d_points, _, d_weights) = primals, tangents
     dense = functools.partial(to_dense, indices, size=len(vertices), schedule=schedule)
     moved = dot(dense(weights), d_vertices) + dot(dense(d_weights), vertices)
-    return _residuals(schedule, *primals), d_points - moved
+    return d_points - moved
 
 
 def _solve_on_support(
