@@ -10,6 +10,7 @@ sizes and gives them to threads, and `trim` then shortens a result that the data
 
 from asx_jax._runtime import checks
 from asx_jax._runtime._call import Rows, Weighted, call, compile_ahead
+from asx_jax._runtime._closure import Closure
 from asx_jax._runtime._deferred import cpu_or_else
 from asx_jax._runtime._host import known, to_device, to_host, trim
 from asx_jax._runtime._in_turn import in_turn
@@ -17,12 +18,12 @@ from asx_jax._runtime._jit import tracing_through
 from asx_jax._runtime._mesh import Axes, on_each_device
 from asx_jax._runtime._padding import bucket, in_blocks, pad_evenly, padded_shape, resize
 from asx_jax._runtime._threads import num_threads, run_in_threads
-from asx_jax._runtime._varying import without_varying_types
 from asx_jax._runtime.checks import ArrayLike
 
 __all__ = [
     "ArrayLike",
     "Axes",
+    "Closure",
     "Rows",
     "Weighted",
     "bucket",
@@ -43,5 +44,4 @@ __all__ = [
     "to_host",
     "tracing_through",
     "trim",
-    "without_varying_types",
 ]

@@ -101,7 +101,7 @@ def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
     eager, on_cpu = not _host.is_transformed(), _is_cpu(device)
     static = _settled(static, on_cpu) if eager else static
     if split and not getattr(marked, "divided", marked):
-        split = _mesh.Split(split.mesh, ())
+        split = dataclasses.replace(split, axes=())
     if isinstance(marked, Weighted):
         rows = marked.placed(split.size if split else 1).tree
         static |= {"axes": split.axes if split else ()} if marked.divided else {}

@@ -32,6 +32,6 @@ def deferred(f: Callable[..., Any], like: Callable[..., Any], *arguments: Any) -
 
 
 def cpu_or_else(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *arguments: Any) -> Any:
-    """`lax.platform_dependent`, without tracing `elsewhere` for a CPU, which can take far longer."""
+    """`lax.platform_dependent`, without tracing `elsewhere` for a CPU, which can be slow."""
     later = functools.partial(deferred, elsewhere, on_cpu)
     return lax.platform_dependent(*arguments, cpu=jax.jit(on_cpu), default=later)

@@ -8,7 +8,6 @@ import jax
 from jax import lax
 
 from asx_jax._runtime._deferred import cpu_or_else
-from asx_jax._runtime._mesh import on_each_device
 
 Result = TypeVar("Result")
 
@@ -17,8 +16,10 @@ def in_turn(f: Callable[..., Result]) -> Callable[..., Result]:
     """`f`, which closes over no traced array and is never differentiated.
 
     Under `vmap` a CPU solves one problem after another, so that none waits for the slowest. Other
-    platforms solve them in lockstep, as `vmap` usually does.
+    platforms solve them in lockstep, as does a mesh over which XLA may divide the problems.
     """
+    if jax.sharding.get_abstract_mesh().auto_axes:
+        return f
     f = jax.jit(f)  # which traces it once for all its uses
     return _mappable(f, f, f)
 
@@ -33,15 +34,14 @@ def _mappable(run: Callable, serial: Callable, lockstep: Callable) -> Callable:
         rows = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
 
         def one(f: Callable, shared: list, row: list) -> Any:
-            return f(*tree.unflatten(b if a is None else a for a, b in zip(shared, row, strict=True)))
+            return f(
+                *tree.unflatten(b if a is None else a for a, b in zip(shared, row, strict=True))
+            )
 
         def loop(shared: list, rows: list) -> Any:
             return lax.map(functools.partial(one, serial, shared), rows)
 
-        ways = (
-            functools.partial(on_each_device, loop),
-            jax.vmap(functools.partial(one, lockstep), (None, 0)),
-        )
+        ways = loop, jax.vmap(functools.partial(one, lockstep), (None, 0))
         out = _mappable(functools.partial(cpu_or_else, *ways), *ways)(shared, rows)
         return out, jax.tree.map(lambda _: True, out)
 

@@ -64,7 +64,7 @@ def find_split(rows: Any, shared: Any) -> Split | None:
     for sharding in _named_shardings(rows):
         if len(sharding.spec) and (axes := sharding.spec[0]):
             return Split(sharding.mesh, (axes,) if isinstance(axes, str) else tuple(axes))
-    mesh = next((sharding.mesh for sharding in _named_shardings((rows, shared))), context)
+    mesh = mesh_of((rows, shared))
     if mesh.empty:
         return None
     if not _host.is_traced(rows, shared):
@@ -73,6 +73,11 @@ def find_split(rows: Any, shared: Any) -> Split | None:
     split = Split(mesh, mesh.auto_axes)
     divisible = split.axes and jax.tree.leaves(rows) and num_rows(rows) > 1
     return split if divisible else Split(mesh, (), left=True)
+
+
+def mesh_of(tree: Any) -> Any:
+    """The mesh of some arrays, or else the one in use, which may be empty."""
+    return next((each.mesh for each in _named_shardings(tree)), jax.sharding.get_abstract_mesh())
 
 
 def _named_shardings(tree: Any) -> list[NamedSharding]:
@@ -108,8 +113,7 @@ def on_each_device(f: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
 
     It is for a loop over rows, which XLA would have every device run through, or fail to compile.
     """
-    meshes = (sharding.mesh for sharding in _named_shardings((rows, shared)))
-    mesh = next(meshes, jax.sharding.get_abstract_mesh())
+    mesh = mesh_of((rows, shared))
     if not mesh.auto_axes:
         return f(shared, rows)
     # A `vmap` over an Explicit axis forbids `shard_map` that axis, until its tracing has ended.

@@ -27,13 +27,6 @@ def as_if_invariant(f: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(lambda x: _retype.bind(x, axes=axes), f(*jax.tree.map(hide, arguments)))
 
 
-def without_varying_types(f: Callable[..., Any]) -> Callable[..., Any]:
-    """A caller's function, to be traced now and run later within `as_if_invariant`."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return f
-    return jax.shard_map(f, in_specs=jax.P(), out_specs=jax.P(), check_vma=False)
-
-
 def _varying_axes(array: Any) -> frozenset[str]:
     return jax.typeof(array).manual_axis_type.varying
 

@@ -5,9 +5,7 @@ every float of the shared arguments, and of the rows, along a fixed random direc
 """
 
 import functools
-import inspect
 import os
-import re
 import subprocess
 import sys
 from collections.abc import Callable
@@ -52,7 +50,7 @@ def classifier():
 @functools.cache
 def figures():
     """Four clips (4, 6, 17, 3) of the generated figure."""
-    return np.reshape(asx.datasets.articulated_clip(KEY, 120), (4, 30, 17, 3))[:, :6]
+    return np.array(asx.datasets.articulated_clip(KEY, 120)).reshape(4, 30, 17, 3)[:, :6]
 
 
 def poses():
@@ -80,7 +78,17 @@ def viewed():
 def lift_clip(shared, clip):
     prior, focal = shared
     camera = pose.PinholeCamera(lens().intrinsics * jnp.array([[focal], [focal], [1]]))
-    return pose.lift_sequence(prior, clip, camera, tolerance=1e-20 if clip.itemsize > 4 else None)
+    reading = 4 * focal * clip[:5, 0, 0] / 0.64  # a penalty closes over a row, and a shared number
+    return pose.lift_sequence(
+        prior,
+        clip,
+        camera,
+        num_frames=5,
+        penalty=lambda found: (
+            jnp.sum((found[:5, 0, 2] - jnp.nan_to_num(reading, posinf=0)) ** 2) * focal / 1e5
+        ),
+        tolerance=1e-20 if clip.itemsize > 4 else None,
+    )
 
 
 def points(f, shared=model, bad=np.nan):
@@ -110,7 +118,9 @@ CASES = {
     "reconstruct": points(asx.reconstruct),
     "basis_weights": points(asx.basis_weights),
     "class_distances": points(asx.class_distances, classifier),
-    "dirichlet.log_density": Case(dirichlet.log_density, lambda: np.ones(3) * 2, lambda: WEIGHTS, 0),
+    "dirichlet.log_density": Case(
+        dirichlet.log_density, lambda: np.ones(3) * 2, lambda: WEIGHTS, 0
+    ),
     "pose.center": figure(pose.center),
     "pose.face_forward": figure(pose.face_forward),
     "pose.joint_angles": figure(pose.joint_angles),

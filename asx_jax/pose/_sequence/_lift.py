@@ -136,7 +136,7 @@ def lift_sequence(
         max_steps=np.int32(  # type: ignore[arg-type]
             checks.as_count(usual_steps if max_steps is None else max_steps, "max_steps")
         ),
-        penalty=None if penalty is None else Penalty.of(penalty, pose),
+        penalty=None if penalty is None else Penalty.of(penalty, pose, (prior, points, cameras)),
     )
 
     def lift(subject: Subject, clips: Clip) -> Lifted:

@@ -18,7 +18,8 @@ from asx_jax._linalg import divide, dot, with_tangents
 from asx_jax._runtime import in_turn
 from asx_jax.pose._sequence import _banded
 from asx_jax.pose._sequence._gauss_newton import gauss_newton
-from asx_jax.pose._sequence._objective import Problem, Unknowns, frame_costs
+from asx_jax.pose._sequence._objective import frame_costs
+from asx_jax.pose._sequence._problem import Problem, Unknowns
 
 _MEMORY = 8
 _BLURRED_ROUNDS, _FIRST_BLUR = 2, 4.0

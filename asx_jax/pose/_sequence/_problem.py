@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from asx_jax._linalg import dot, norm
+from asx_jax._runtime import Closure
 from asx_jax.pose._sequence._body import Anatomy, Body
 from asx_jax.pose._sequence._rays import Observations
 
@@ -80,23 +80,22 @@ def turn(vector: jax.Array) -> jax.Array:
 class Penalty:
     """A caller's term. The arrays that it closes over are leaves, so that they have tangents."""
 
-    closure: list[jax.Array]
-    program: Jaxpr = dataclasses.field(metadata={"static": True})
+    function: Closure
     num_frames: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, penalty: Callable[[jax.Array], jax.Array], pose: jax.ShapeDtypeStruct) -> "Penalty":
-        """The `penalty`, traced for a `pose` (F, J, 3)."""
+    def of(cls, penalty: Callable, pose: jax.ShapeDtypeStruct, beside: object) -> "Penalty":
+        """The `penalty`, traced for a `pose` (F, J, 3), `beside` the call's other arrays."""
         if not callable(penalty):
             raise ValueError(f"penalty must be a function of the pose, not {penalty!r:.60}")
-        traced = jax.make_jaxpr(penalty)(pose)
-        if (shapes := [getattr(out, "shape", None) for out in traced.out_avals]) != [()]:
+        traced = Closure.of(penalty, pose, beside)
+        if (shapes := [getattr(out, "shape", None) for out in traced.result_types]) != [()]:
             raise ValueError(f"penalty must return one number, not arrays of shapes {shapes}")
-        return cls(list(traced.consts), traced.jaxpr, pose.shape[0])
+        return cls(traced, pose.shape[0])
 
     def __call__(self, pose: jax.Array) -> jax.Array:
         """Its value for a pose that may be padded with further frames."""
-        (value,) = jaxpr_as_fun(ClosedJaxpr(self.program, self.closure))(pose[: self.num_frames])
+        (value,) = self.function(pose[: self.num_frames])
         return jnp.asarray(value, pose.dtype)
 
 
