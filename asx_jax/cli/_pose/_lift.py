@@ -101,11 +101,13 @@ def _place(
         # A world whose origin is a camera has that camera's axes, which nobody has levelled.
         distances = np.linalg.norm(clip.centres, axis=1)
         is_a_cameras = distances.min() <= _AT_ORIGIN * distances.max()
-        return place_in_world(fits[0], may_be_level=not (is_up_given or is_a_cameras))
-    if not is_up_given:
-        note_vertical(max(fits, key=lambda fit: len(fit.pose)), skeleton)
-    placed = place_shots(fits, skeleton)
-    note_sliding(clip, placed.poses, skeleton)
+        placed = place_in_world(fits[0], may_be_level=not (is_up_given or is_a_cameras))
+    else:
+        placed = place_shots(fits, skeleton)
+        if not is_up_given:
+            note_vertical(max(fits, key=lambda fit: len(fit.pose)), skeleton)
+    if len(clip.points) == 1:
+        note_sliding(clip, placed.poses, skeleton)
     return placed
 
 

@@ -77,5 +77,5 @@ def place_in_world(fit: SequenceLift, may_be_level: bool) -> Placed:
     middle = poses[np.asarray(fit.seen)].mean(axis=(0, 1))
     floor = turn[1] @ (middle - up * (middle @ up - float(fit.floor)))
     is_at_zero = not len(footprints) or abs(floor) < _MOST_FLOOR_HEIGHT * radius
-    floor = 0 if is_at_zero and np.isclose(turn[1] @ axis, 1, rtol=1e-9) else floor
+    floor = 0 if is_at_zero and np.isclose(turn[1] @ axis, 1, rtol=1e-6) else floor
     return Placed(poses @ turn.T - [0, floor, 0], np.broadcast_to(turn, (len(poses), 3, 3)))
