@@ -14,13 +14,14 @@ import asx_jax as asx
 
 PACKAGE, PINNED = Path(asx.__file__).parent, Path(__file__).with_name("signatures.txt")
 LAYERS = [
-    "_archive _linalg _runtime _text",
+    "_archive _limits _linalg _runtime _text",
     "sphere",
     "projection",
     "dirichlet",
     "dictionary",
     "complex",
     "model",
+    "density",
     "classifier pose topology",
     "io datasets plot sklearn cli _api __init__ __main__",
 ]

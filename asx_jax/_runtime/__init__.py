@@ -9,14 +9,15 @@ sizes and gives them to threads, and `trim` then shortens a result that the data
 """
 
 from asx_jax._runtime import checks
-from asx_jax._runtime._call import Rows, Weighted, call, compile_ahead
+from asx_jax._runtime._call import Rows, Weighted, call
 from asx_jax._runtime._closure import Closure
 from asx_jax._runtime._deferred import cpu_or_else
-from asx_jax._runtime._host import known, to_device, to_host, trim
+from asx_jax._runtime._host import compress, known, prefer_host, to_device, to_host, trim
 from asx_jax._runtime._in_turn import in_turn
-from asx_jax._runtime._jit import tracing_through
+from asx_jax._runtime._jit import light, tracing_through
 from asx_jax._runtime._mesh import Axes, on_each_device
-from asx_jax._runtime._padding import bucket, in_blocks, pad_evenly, padded_shape, resize
+from asx_jax._runtime._padding import bucket, in_blocks, pad_evenly, padded_rows, padded_size, resize
+from asx_jax._runtime._routes import drive, one_at_a_time, with_shortcut
 from asx_jax._runtime._threads import num_threads, run_in_threads
 from asx_jax._runtime.checks import ArrayLike
 
@@ -29,19 +30,25 @@ __all__ = [
     "bucket",
     "call",
     "checks",
-    "compile_ahead",
+    "compress",
     "cpu_or_else",
+    "drive",
     "in_blocks",
     "in_turn",
     "known",
+    "light",
     "num_threads",
     "on_each_device",
+    "one_at_a_time",
     "pad_evenly",
-    "padded_shape",
+    "padded_rows",
+    "padded_size",
+    "prefer_host",
     "resize",
     "run_in_threads",
     "to_device",
     "to_host",
     "tracing_through",
     "trim",
+    "with_shortcut",
 ]

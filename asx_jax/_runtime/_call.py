@@ -3,16 +3,13 @@
 import dataclasses
 import functools
 import math
-import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from asx_jax._runtime import _host, _mesh, _padding, _threads
+from asx_jax._runtime import _host, _mappings, _mesh, _padding, _threads
 from asx_jax._runtime._jit import jitted
-
-_compiling: dict[Any, threading.Thread | None] = {}  # by program, from `compile_ahead`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,32 +43,25 @@ class Weighted:
     Attributes:
         tree: A pytree of arrays of shape (n, ...), the weights among them.
         smallest: Known rows are padded to a power of two, and to at least this many.
-        limit: Up to this many rows are padded to no more than this.
         divided: Whether the function can take one shard of the rows. If so, it gets the keyword
             `axes`, and must combine its results over those.
     """
 
     tree: Any
     smallest: int = 64
-    limit: int = 0
     divided: bool = True
-
-    @property
-    def size(self) -> int:
-        n = _padding.num_rows(self.tree)
-        size = _padding.bucket(n, self.smallest)
-        return min(size, self.limit) if n <= self.limit else size
 
     def placed(self, parts: int = 1) -> "Weighted":
         """These rows padded and on their device, so that many calls need not do that again."""
         leaves, n = jax.tree.leaves(self.tree), _padding.num_rows(self.tree)
+        size = _padding.bucket(n, self.smallest)
         spread = any(
             isinstance(x, jax.Array) and (_host.is_traced(x) or len(x.devices()) > 1)
             for x in leaves
         )
-        if spread or (n == self.size and parts == 1):
+        if spread or (n == size and parts == 1):
             return dataclasses.replace(self, tree=_host.to_device(self.tree, self.tree))
-        pad = functools.partial(_padding.pad_evenly, parts=parts, size=-(-self.size // parts))
+        pad = functools.partial(_padding.pad_evenly, parts=parts, size=-(-size // parts))
         tree = _host.to_device(jax.tree.map(pad, _host.to_host(self.tree)), self.tree)
         return dataclasses.replace(self, tree=tree)
 
@@ -109,8 +99,7 @@ def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
         static |= {"f": f, "split": split, "at": at, "rows_out": isinstance(marked, Rows)}
         f = _mesh.on_shards
     program = jitted(f, static, eager and on_cpu)
-    if eager and (ahead := _compiling.pop(program, None)):
-        ahead.join()  # JAX would not wait for it, but compile the same program again
+    _mappings.make_room()
 
     # Options and padding are made on the host. And like one of JAX's own operations, a call stays
     # compiled under `disable_jit`: the solver's loops would take minutes one operation at a time.
@@ -120,32 +109,6 @@ def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
         if split or not eager or isinstance(marked, Weighted):
             return program(*before, rows, *after, **static)
         return _in_chunks(program, before, marked, after, static, device)
-
-
-def compile_ahead(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
-    """Start to compile, on another core, what the same `call` on one device will need.
-
-    Arrays may be given as `jax.ShapeDtypeStruct`. It changes no result, only the wait for it.
-
-    Returns:
-        The shapes of the program's result, for the next `compile_ahead`; None if it did nothing.
-    """
-    at, marked = _find_marked(arguments)
-    is_split = _mesh.find_split(getattr(marked, "tree", None), arguments)
-    if is_split or _host.is_transformed() or _threads.num_threads() == 1:
-        return None
-    static = _settled(static, _is_cpu(None))
-    if marked is not None:
-        n = _padding.num_rows(marked.tree)
-        size = marked.chunk_size(n, _is_cpu(None)) if isinstance(marked, Rows) else marked.size
-        like = lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype)  # noqa: E731
-        arguments = (*arguments[:at], jax.tree.map(like, marked.tree), *arguments[at + 1 :])
-        static |= {"axes": ()} if getattr(marked, "divided", False) else {}
-    program = jitted(f, static, _is_cpu(None))
-    with jax.disable_jit(False):
-        lowered = program.lower(*arguments, **static)
-    _compiling[program] = _threads.start_thread(lowered.compile)
-    return lowered.out_info
 
 
 def _in_chunks(

@@ -63,6 +63,16 @@ def known(array: Any, default: Any) -> Any:
     return to_host(array) if is_readable(array) else default
 
 
+def prefer_host(tree: Tree) -> Tree:
+    """The same values, in NumPy where that is possible, since indexing there compiles nothing."""
+    return jax.tree.map(lambda leaf: known(leaf, leaf), tree)
+
+
+def compress(keep: Any, rows: Tree) -> Tree:
+    """`rows` (n, ...) without the padding that `keep` (n,) marks as False. A trace keeps it."""
+    return jax.tree.map(lambda leaf: leaf[known(keep, slice(None))], prefer_host(rows))
+
+
 def trim(f: Callable[[Any], Any], result: Tree) -> Tree:
     """`result` as `f` shortens it in NumPy. A traced result keeps its padding."""
     return result if is_traced(result) else to_device(f(to_host(result)), result)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
@@ -19,8 +19,22 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 4,  # each part holds memory mappings, which Linux caps
 }
 
+_LIGHT_OPTIONS = {"xla_backend_optimization_level": 0}
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 _Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
 _wrappers: list[_Wrapper] = []
+_light: set[Callable[..., Any]] = set()
+
+
+def light(f: Function) -> Function:
+    """Mark a function that computes so little that optimising it would cost more than it saves.
+
+    An eager `call` of it on a CPU compiles about three times as fast, and its own loops run ten
+    times as slowly. Matrix products lose nothing.
+    """
+    _light.add(f)
+    return f
 
 
 @contextlib.contextmanager
@@ -45,9 +59,11 @@ def jitted(f: Callable[..., Any], static: dict[str, Any], outermost_on_cpu: bool
 def _jitted(
     f: Callable[..., Any], names: tuple[str, ...], with_options: bool, *wrappers: _Wrapper
 ) -> Any:
+    options = _known_options() if with_options else None
+    if options and f in _light:
+        options = {name: _LIGHT_OPTIONS.get(name, value) for name, value in options.items()}
     for wrapper in wrappers:
         f = wrapper(f)
-    options = _known_options() if with_options else None
     return jax.jit(f, static_argnames=names, compiler_options=options)
 
 

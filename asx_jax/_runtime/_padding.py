@@ -19,22 +19,33 @@ def bucket(count: int, smallest: int = 64) -> int:
     return max(smallest, 1 << (count - 1).bit_length())
 
 
-def padded_shape(array: Any, *smallest: int) -> tuple[int, ...]:
-    """The buckets of an array's leading axes. A traced array gains nothing by them: its own."""
-    shape = array.shape[: len(smallest)]
-    return shape if _host.is_traced(array) else tuple(map(bucket, shape, smallest))
+def padded_size(count: int, smallest: int = 32, step: int = 32) -> int:
+    """What an eager call pads a number of bases, columns or slots to. Tracing gains nothing by it.
+
+    Work grows with these, so the sizes rise by `step`, or by at most an eighth if that is more.
+    """
+    if _host.is_transformed():
+        return count
+    return smallest if count <= smallest else count + -count % max(step, bucket(count, 1) // 16)
+
+
+def padded_rows(count: int, smallest: int = 64) -> int:
+    """What an eager call pads a number of rows or simplices to."""
+    return count if _host.is_transformed() else bucket(count, smallest)
 
 
 def resize(array: Any, shape: tuple[int | None, ...], fill: float | None = 0) -> Any:
     """`array` with its leading axes cut or padded to `shape`, in which None keeps an axis.
 
     A `fill` of None repeats the last entry. A known array is resized in NumPy, since JAX would
-    compile a program for each shape.
+    compile a program for each shape. Only rows that are divided among devices stay there.
     """
     sizes = [old if new is None else new for old, new in zip(array.shape, shape, strict=False)]
     if tuple(sizes) == array.shape[: len(sizes)]:
         return array
-    known = _host.is_readable(array)
+    is_spread = isinstance(array, jax.Array) and not _host.is_traced(array)
+    is_spread = is_spread and sizes[0] == len(array) and not array.is_fully_replicated
+    known = _host.is_readable(array) and not is_spread
     cut = (_host.to_host(array) if known else array)[tuple(map(slice, sizes))]
     widths = [(0, new - old) for old, new in zip(cut.shape, sizes, strict=False)]
     widths += [(0, 0)] * (cut.ndim - len(widths))

@@ -19,7 +19,7 @@ def num_threads() -> int:
     return min(cores or 1, int(limit)) if limit.isdecimal() and int(limit) else cores or 1
 
 
-def start_thread(work: Callable[[], object]) -> threading.Thread | None:
+def _start_thread(work: Callable[[], object]) -> threading.Thread | None:
     """Start `work` under this thread's x64 setting; or not, if Python is shutting down."""
     thread = threading.Thread(target=jax.enable_x64(jax.enable_x64.value)(work))
     with contextlib.suppress(RuntimeError):
@@ -44,7 +44,7 @@ def run_in_threads(task: Callable[[Item], object], items: Iterable[Item]) -> Non
         except BaseException as error:  # Ctrl-C too, which must not wait for the queue
             errors.append(error)
 
-    helpers = [start_thread(work) for _ in range(min(num_threads(), len(waiting)) - 1)]
+    helpers = [_start_thread(work) for _ in range(min(num_threads(), len(waiting)) - 1)]
     work()
     for helper in filter(None, helpers):
         helper.join()

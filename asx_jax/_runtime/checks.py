@@ -31,6 +31,17 @@ def refuse_traced(message: str, *trees: Any) -> None:
         raise ValueError(message)
 
 
+def refuse_derivative(message: str, tree: Any) -> Any:
+    """`tree` as it is. Differentiating through it raises `message`, rather than give a zero."""
+
+    def refuse(*_: Any) -> Any:
+        raise ValueError(message)
+
+    identity = jax.custom_jvp(lambda tree: tree)
+    identity.defjvp(refuse)
+    return identity(tree)
+
+
 def float_dtype(dtype: Any) -> np.dtype:
     """The dtype to compute in: float32 or float64 as given, as far as JAX's x64 setting allows."""
     if jax.dtypes.issubdtype(dtype, np.floating) and np.dtype(dtype).itemsize <= 4:

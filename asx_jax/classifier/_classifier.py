@@ -10,6 +10,8 @@ from asx_jax.classifier._labels import Label
 from asx_jax.complex import SimplexComplex
 from asx_jax.sphere import SphereMap
 
+FEWEST_BASES = 16  # fewer than `fit` pads to, since a classifier has many complexes
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +53,3 @@ def as_data(classifier: Classifier, data: ArrayLike) -> jax.Array | np.ndarray:
     check_classifier(classifier)
     data = checks.by_name(data, classifier.feature_names)
     return checks.as_points(data, "data", len(classifier.sphere.center))
-
-
-def padded_width(num_columns: int) -> int:
-    """A width that holds the points of every sphere map, and that narrow tables share."""
-    return max(32, num_columns // 8 * 8 + 8)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,27 +18,46 @@ from asx_jax._runtime import (
     bucket,
     call,
     checks,
-    compile_ahead,
+    compress,
     in_blocks,
-    known,
-    padded_shape,
+    light,
+    padded_rows,
+    prefer_host,
     resize,
     trim,
 )
-from asx_jax.classifier._classifier import Classifier, padded_width
+from asx_jax.classifier._classifier import FEWEST_BASES, Classifier
 from asx_jax.classifier._labels import Label, Labels, encode_labels
-from asx_jax.complex import SimplexComplex
+from asx_jax.complex import SimplexComplex, in_fewer_slots
 from asx_jax.dictionary import (
     BATCH_SIZE,
     TOLERANCE,
+    Controls,
     Optimizer,
     Settings,
-    learn_bases,
+    WeightedPoints,
     make_settings,
+    train_and_survey,
+    with_room,
 )
-from asx_jax.model import Options, Points, choose_simplices, examine, make_options, warn_unconverged
+from asx_jax.model import (
+    FitOptions,
+    choose_simplices,
+    examine,
+    make_options,
+    on_sphere,
+    warn_unconverged,
+)
 from asx_jax.projection import Schedule, by_schedule
-from asx_jax.sphere import KINDS, Kind, as_rounded, fit_sphere, to_sphere
+from asx_jax.sphere import (
+    KINDS,
+    Kind,
+    as_rounded,
+    fit_sphere,
+    point_width,
+    resize_points,
+    resize_sphere,
+)
 
 _FEWEST_ROWS, _FEWEST_CLASS_ROWS = 1024, 128
 _BLOCK_FLOATS = 2**26  # the working memory of the classes that train in lockstep
@@ -125,14 +144,16 @@ def fit_classifier(
     data = checks.as_matrix(as_rounded(data), "data")
     weight = checks.as_sample_weight(sample_weight, len(data), data.dtype)
     names, classes = encode_labels(labels, len(data), "row")
-    jobs = _make_jobs(classes, known(weight, np.ones(len(data))), names, ensemble_size)
+    weighted = compress(prefer_host(weight) > 0, np.arange(len(data)))
+    jobs = _make_jobs(classes, weighted, names, ensemble_size)
     if batch_size is None:
         batch_size = min(BATCH_SIZE, jobs.rows.shape[-1] // 2)
     settings = make_settings(num_bases, optimizer, batch_size, max_steps, num_starts)
     options = make_options(
         data.dtype,
-        tolerance,
+        num_bases,
         radius,
+        tolerance,
         prune,
         whole_hull,
         max_simplices=max_simplices,
@@ -142,43 +163,52 @@ def fit_classifier(
 
     sphere_map = fit_sphere(data, sphere, sample_weight=weight, standardize=standardize)
     checks.require(functools.partial(examine, names=feature_names), data, weight, sphere_map)
-    points, _ = to_sphere(sphere_map, data)
-    shape = (*padded_shape(points, _FEWEST_ROWS), padded_width(data.shape[1]))
-    rows = (resize(points, shape), resize(weight, shape[:1]))
-    complexes = _fit_complexes(key, rows, jobs, settings, options, names)
-    bases = resize(complexes.bases, (None, None, None, points.shape[1]))
-    complexes = dataclasses.replace(trim(_with_less_padding, complexes), bases=bases)
-    return Classifier(sphere_map, complexes, names, None, feature_names)
+    num_bases, num_columns = settings.num_bases, data.shape[1]
+    settings, width = with_room(settings, point_width(sphere, num_columns), FEWEST_BASES)
+    points, _ = on_sphere(resize_sphere(sphere_map, width - point_width(sphere, 0)), data)
+    shape = (padded_rows(len(data), _FEWEST_ROWS),)
+    complexes = _fit_complexes(
+        key, (resize(points, shape), resize(weight, shape)), jobs, settings, options, names
+    )
+    bases = resize_points(sphere, resize(complexes.bases, (None, None, num_bases)), num_columns)
+    complexes = dataclasses.replace(_in_slots(complexes, num_bases), bases=bases)
+    return Classifier(sphere_map, trim(_with_less_padding, complexes), names, None, feature_names)
 
 
 def _fit_complexes(
     key: jax.Array,
-    rows: Points,
+    rows: WeightedPoints,
     jobs: _Jobs,
     settings: Settings,
-    options: Options,
+    options: FitOptions,
     names: tuple[Label, ...],
 ) -> SimplexComplex:
-    """Train, and choose the simplices: two programs, which compile at the same time."""
+    """Train every job, and then choose its simplices."""
     each = functools.partial(Rows, batch_ndim=2, chunks=(1,), accelerator_chunks=(4, 16))
-    points, arguments = rows[0], (key, rows, options.radius, options.tolerance)
+    controls, survey = options.controls, np.bool_(settings.num_starts > 1 or not options.whole_hull)
     static = {"settings": settings, "schedule": "auto"}
-    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jobs)
-    bases = jax.ShapeDtypeStruct(
-        (jobs.seed.size, settings.num_bases, points.shape[1]), points.dtype
+    bases, converged, faces, weight = call(
+        _train_jobs, key, rows, controls, survey, each(jobs), **static
     )
-    choices = each((flat, bases), batch_ndim=1)
-    compile_ahead(_choose_for_jobs, rows, options, choices, schedule="auto")
-    bases, converged = call(_train_jobs, *arguments, each(jobs), **static)
-    checks.require(functools.partial(_check_training, names, settings), options, bases, converged)
-    return call(_choose_for_jobs, rows, options, each((jobs, bases)), schedule="auto")
+    checks.require(functools.partial(_check_training, names, settings), controls, bases, converged)
+    if options.whole_hull:
+        return call(_whole_hulls, bases, controls.radius)
+    trained = bases, (in_fewer_slots(faces, settings.num_bases), weight)
+    return call(_choose_for_jobs, rows, options, each((jobs, trained)), schedule="auto")
+
+
+@light
+def _whole_hulls(bases: jax.Array, radius: jax.Array) -> SimplexComplex:
+    """For each of bases (C, R, p, d), the one simplex that has them all."""
+    ones = jnp.ones_like(bases, shape=(*bases.shape[:2], 1, bases.shape[2]))
+    vertices = lax.broadcasted_iota(jnp.int32, ones.shape, 3)
+    return SimplexComplex(radius * bases, vertices, ones > 0, ones[..., 0], ones)
 
 
 def _make_jobs(
-    classes: np.ndarray, weight: np.ndarray, names: tuple[Label, ...], ensemble_size: int
+    classes: np.ndarray, rows: np.ndarray, names: tuple[Label, ...], ensemble_size: int
 ) -> _Jobs:
-    """The jobs, with the leading axes (C, R), on the rows of `classes` (n,) that have weight."""
-    (rows,) = np.nonzero(weight)
+    """The jobs, with the leading axes (C, R), on some `rows` (m,) of `classes` (n,)."""
     sizes = np.bincount(classes[rows], minlength=len(names))
     if not sizes.all():
         raise ValueError(f"sample_weight is zero for every row of class {names[sizes.argmin()]!r}")
@@ -203,34 +233,34 @@ def _capacity(sizes: np.ndarray) -> int:
 
 def _train_jobs(
     key: jax.Array,
-    rows: Points,
-    radius: jax.Array,
-    tolerance: jax.Array,
+    rows: WeightedPoints,
+    controls: Controls,
+    survey: jax.Array,
     jobs: _Jobs,
     *,
     settings: Settings,
     schedule: Schedule,
-) -> tuple[jax.Array, jax.Array]:
-    def train(job: _Jobs) -> tuple[jax.Array, jax.Array]:
+) -> tuple[jax.Array, ...]:
+    def train(job: _Jobs) -> tuple[jax.Array, ...]:
         # Keys need only differ, and `fold_in` is slow to compile.
         bits = jax.random.key_data(key) + job.seed.astype(jnp.uint32)
         own = jax.random.wrap_key_data(bits, impl=jax.random.key_impl(key)), _rows_of(job, rows)
-        bases, info = learn_bases(*own, radius, tolerance, settings=settings)
-        return bases, info.converged
+        trained = train_and_survey(*own, controls, settings=settings, survey=survey)
+        return trained.bases, trained.info.converged, trained.faces, trained.weight
 
     return _for_each_job(train, jobs, rows, schedule)
 
 
 def _choose_for_jobs(
-    rows: Points, options: Options, jobs: tuple[_Jobs, jax.Array], *, schedule: Schedule
+    rows: WeightedPoints, options: FitOptions, jobs: tuple[_Jobs, Any], *, schedule: Schedule
 ) -> SimplexComplex:
-    def choose(job: tuple[_Jobs, jax.Array]) -> SimplexComplex:
-        return choose_simplices(job[1], _rows_of(job[0], rows), options)
+    def choose(job: tuple[_Jobs, Any]) -> SimplexComplex:
+        return choose_simplices(*job[1], _rows_of(job[0], rows), options)
 
     return _for_each_job(choose, jobs, rows, schedule)
 
 
-def _rows_of(job: _Jobs, rows: Points) -> Points:
+def _rows_of(job: _Jobs, rows: WeightedPoints) -> WeightedPoints:
     points, weight = rows
     own = jnp.where(jnp.arange(len(job.rows), dtype=jnp.int32) < job.size, weight[job.rows], 0)
     largest = jnp.where(jnp.isfinite(own), own, 0).max()
@@ -238,7 +268,7 @@ def _rows_of(job: _Jobs, rows: Points) -> Points:
 
 
 def _for_each_job(
-    f: Callable[..., Result], jobs: object, rows: Points, schedule: Schedule
+    f: Callable[..., Result], jobs: object, rows: WeightedPoints, schedule: Schedule
 ) -> Result:
     """In lockstep on an accelerator. On a CPU that would make each class wait for the slowest."""
     capacity = jax.tree.leaves(jobs)[0].shape[1]
@@ -252,7 +282,7 @@ def _for_each_job(
 def _check_training(
     names: tuple[Label, ...],
     settings: Settings,
-    options: Options,
+    controls: Controls,
     bases: np.ndarray,
     converged: np.ndarray,
 ) -> None:
@@ -260,8 +290,18 @@ def _check_training(
         raise ValueError("optimizer drove the bases to NaN or infinity; lower its rate")
     if not converged.all():
         warn_unconverged(
-            options, settings.max_steps, f" of class {names[converged.all(axis=1).argmin()]!r}"
+            controls, settings.max_steps, f" of class {names[converged.all(axis=1).argmin()]!r}"
         )
+
+
+def _in_slots(complexes: SimplexComplex, num_bases: int) -> SimplexComplex:
+    """`complexes` with no more slots than bases, which also takes padding out of a whole hull."""
+    shape = (None, None, None, min(num_bases, complexes.mask.shape[3]))
+    cut = {
+        name: resize(getattr(complexes, name), shape)
+        for name in ("vertices", "mask", "concentration")
+    }
+    return dataclasses.replace(complexes, **cut)
 
 
 def _with_less_padding(complexes: SimplexComplex) -> SimplexComplex:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax._runtime import ArrayLike, checks, known
+from asx_jax._runtime import ArrayLike, checks, prefer_host
 
 Label = str | int | float | bool
 Labels = ArrayLike | Sequence[Label]
@@ -39,7 +39,7 @@ def decode_labels(
     labels: tuple[Label, ...], sq_distance: jax.Array, top: int | None
 ) -> np.ndarray | jax.Array:
     """The label (...) of the least of `sq_distance` (..., C), or the `top` labels (..., top)."""
-    values, table = known(sq_distance, sq_distance), np.asarray(labels)
+    values, table = prefer_host(sq_distance), np.asarray(labels)
     checks.check_finite(values, "the distance to the classes")
     order = values.argmin(-1) if top is None else values.argsort(-1, stable=True)[..., :top]
     return (_on_device(table) if isinstance(order, jax.Array) else table)[order]

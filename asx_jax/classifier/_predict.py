@@ -1,18 +1,29 @@
 """Prediction: the distance to each class, and the label of the nearest."""
 
-import dataclasses
-from collections.abc import Callable
+import functools
 
 import jax
 import numpy as np
 
-from asx_jax._runtime import ArrayLike, Rows, call, checks, known, padded_shape, resize
-from asx_jax.classifier._classifier import Classifier, as_data, padded_width
+from asx_jax._runtime import (
+    ArrayLike,
+    Rows,
+    call,
+    checks,
+    padded_rows,
+    padded_size,
+    prefer_host,
+    resize,
+    to_host,
+    with_shortcut,
+)
+from asx_jax.classifier._classifier import FEWEST_BASES, Classifier, as_data
 from asx_jax.classifier._labels import as_top, decode_labels
 from asx_jax.classifier._search import ClassDistances as ClassDistances
 from asx_jax.classifier._search import index_classes, search_all, search_contenders
-from asx_jax.complex import SimplexComplex
-from asx_jax.sphere import to_sphere
+from asx_jax.complex import SearchIndex, SimplexComplex, padded_slots
+from asx_jax.model import on_sphere
+from asx_jax.sphere import padded_columns, resize_points, resize_sphere
 
 _FEWEST_CLASSES = 16
 _CHUNKS = (64, 512)
@@ -36,7 +47,10 @@ def class_distances(classifier: Classifier, data: ArrayLike) -> ClassDistances:
         >>> [round(x, 3) for x in class_distances(classifier, [5]).sq_distance.tolist()]
         [0.0, 4.0]
     """
-    return _distances(classifier, as_data(classifier, data), search_all)
+    index, points = _prepare(classifier, as_data(classifier, data))
+    found = call(search_all, index, Rows(points, points.ndim - 1, _CHUNKS), schedule="auto")
+    shape = (*points.shape[:-1], len(classifier.labels))
+    return ClassDistances(resize(found.sq_distance, shape), found.status)
 
 
 def classify(
@@ -62,38 +76,46 @@ def classify(
     """
     data = as_data(classifier, data)
     top = as_top(top, classifier.labels)
-    found = None if top else _distances(classifier, data, search_contenders)
-    if found is None or _is_in_doubt(classifier, found):
-        found = _distances(classifier, data, search_all)
-    return decode_labels(classifier.labels, found.sq_distance, top)
+    index, points = _prepare(classifier, prefer_host(data).reshape(-1, data.shape[-1]))
+
+    def search(points: jax.Array, certify: bool = True) -> ClassDistances:
+        options = {"top": top or 1, "schedule": "auto", "certify": certify}
+        return call(search_contenders, index, Rows(points, 1, _CHUNKS), **options)
+
+    def without_second_stage(points: jax.Array) -> tuple[ClassDistances, np.ndarray]:
+        """That stage is slow to compile, and matters only to a close call."""
+        found, bases = to_host((search(points, False), index.bases))
+        nearest = np.sort(found.sq_distance[:, : len(classifier.labels)])[:, : (top or 1) + 1]
+        gaps = np.diff(np.where(np.isfinite(nearest), nearest, 0))
+        is_close = gaps < _CLOSE_CALL * max(1, np.square(bases).sum(axis=-1).max())
+        return found, (found.status > 0) & is_close.any(axis=1)
+
+    table = with_shortcut(search, without_second_stage, points).sq_distance
+    table = table[:, : len(classifier.labels)].reshape(*data.shape[:-1], len(classifier.labels))
+    return decode_labels(classifier.labels, table, top)
 
 
-def _is_in_doubt(classifier: Classifier, found: ClassDistances) -> bool:
-    """Whether the search's second stage, which is slow to compile, could change a winner."""
-    arrays = [known(x, None) for x in (found.sq_distance, found.status, classifier.complexes.bases)]
-    if any(array is None for array in arrays) or not np.isfinite(arrays[0]).all():
-        return True
-    sq_distance, status, bases = arrays
-    gaps = np.diff(np.sort(sq_distance[status > 0])[:, :2])
-    return bool((gaps < _CLOSE_CALL * max(1, np.square(bases).sum(axis=-1).max())).any())
-
-
-def _distances(
-    classifier: Classifier, data: np.ndarray | jax.Array, search: Callable[..., ClassDistances]
-) -> ClassDistances:
-    """Empty classes and columns of zeros are added, so that similar classifiers share programs."""
-    arrays, width = (
-        (classifier.complexes, to_sphere(classifier.sphere, data)[0]),
-        padded_width(data.shape[-1]),
+def _prepare(classifier: Classifier, data: np.ndarray | jax.Array) -> tuple[SearchIndex, jax.Array]:
+    """The index and the points, padded so that similar classifiers share their programs."""
+    kind, complexes = classifier.sphere.kind, prefer_host(classifier.complexes)
+    bases, rows = checks.same_dtype(checks.as_float(complexes.bases, "bases"), data)
+    num_columns, classes = (
+        padded_columns(kind, data.shape[-1]),
+        padded_rows(len(bases), _FEWEST_CLASSES),
     )
-    complexes, points = jax.tree.map(lambda leaf: known(leaf, leaf), arrays)  # NumPy pads faster
-    bases, points = checks.same_dtype(checks.as_float(complexes.bases, "bases"), points)
-    complexes = dataclasses.replace(complexes, bases=resize(bases, (None, None, None, width)))
-    classes, batch = padded_shape(bases, _FEWEST_CLASSES), data.shape[:-1]
-    index = call(index_classes, jax.tree.map(lambda leaf: resize(leaf, classes), complexes))
-    rows = Rows(resize(points, (*batch, width)), len(batch), _CHUNKS)
-    found = call(search, index, rows, schedule="auto")
-    return ClassDistances(resize(found.sq_distance, (*batch, len(bases))), found.status)
+    bases = resize(bases, (None, None, padded_size(bases.shape[2], FEWEST_BASES)), None)
+    slots = functools.partial(
+        resize, shape=(classes, None, None, padded_slots(complexes.mask.shape[3]))
+    )
+    padded = SimplexComplex(
+        resize(resize_points(kind, bases, num_columns), (classes,)),
+        slots(complexes.vertices),
+        slots(complexes.mask),
+        resize(complexes.probability, (classes,)),
+        slots(complexes.concentration),
+    )
+    points, _ = on_sphere(resize_sphere(classifier.sphere, num_columns), rows)
+    return call(index_classes, padded), points
 
 
 def distances_on_sphere(complexes: SimplexComplex, points: jax.Array) -> ClassDistances:

@@ -9,9 +9,10 @@ from jax import lax
 from asx_jax._linalg import divide, dot
 from asx_jax._runtime import bucket
 from asx_jax.complex import SearchIndex, SimplexComplex, index_complex, search
-from asx_jax.projection import Schedule, by_schedule
+from asx_jax.projection import Schedule
 
 _FRANK_WOLFE_STEPS = 5
+_BLOCKS = 16  # fewer would solve more rows in vain, and more would idle an accelerator
 _ROUNDING = 1e-4  # of a squared distance from inner products, in units of the largest of those
 
 _State = tuple[jax.Array, jax.Array, jax.Array]  # a table (C, n), where it is solved, and statuses
@@ -37,30 +38,17 @@ def index_classes(complexes: SimplexComplex) -> SearchIndex:
     return jax.vmap(jax.vmap(index_complex))(complexes)
 
 
-def search_all(
-    index: SearchIndex, points: jax.Array, *, schedule: Schedule, certify: bool = True
-) -> ClassDistances:
+def search_all(index: SearchIndex, points: jax.Array, *, schedule: Schedule) -> ClassDistances:
     """From points (n, d) on the sphere to every class."""
 
     def solve(members: SearchIndex) -> tuple[jax.Array, jax.Array]:
-        return _search_class(members, points, schedule, certify)
+        return _search_class(members, points, schedule, True)
 
     def skip(_: SearchIndex) -> tuple[jax.Array, jax.Array]:
         return jnp.full_like(points[:, 0], jnp.inf), jnp.zeros_like(points[:, 0], jnp.int32)
 
     sq_distance, status = lax.map(lambda c: lax.cond(c.factors.mask.any(), solve, skip, c), index)
     return ClassDistances(sq_distance.T, status.max(axis=0))
-
-
-def search_contenders(
-    index: SearchIndex, points: jax.Array, *, schedule: Schedule
-) -> ClassDistances:
-    """`search_all` without certifying. For a class that cannot win, a lower bound may stand in.
-
-    Small blocks of rows, picked one after another, suit only a CPU.
-    """
-    in_lockstep = lambda *x: search_all(*x, schedule="batched", certify=False)  # noqa: E731
-    return by_schedule(schedule, _best_first, in_lockstep, *lax.stop_gradient((index, points)))
 
 
 def _search_class(
@@ -73,15 +61,24 @@ def _search_class(
     return hits.sq_distance.mean(axis=0), hits.status.max(axis=0)
 
 
-def _best_first(index: SearchIndex, points: jax.Array) -> ClassDistances:
-    """Replace each row's lowest bound by the distance, until its lowest entry is a distance."""
-    size = min(len(points), bucket(index.bases.shape[2], 32))  # a block prepares its class's hull
+def search_contenders(
+    index: SearchIndex, points: jax.Array, *, top: int, schedule: Schedule, certify: bool
+) -> ClassDistances:
+    """`search_all` for each row's `top` nearest classes. For another, a lower bound may stand in.
+
+    It replaces the lowest bounds by distances, a block of rows and one class at a time, until each
+    row's lowest entries are all distances. It has no derivative.
+    """
+    index, points = lax.stop_gradient((index, points))
+    fewest = bucket(index.bases.shape[2], 32)  # a block prepares its class's hull
+    size = min(len(points), max(fewest, len(points) // _BLOCKS))
 
     def bounds_of(members: SearchIndex) -> jax.Array:
         return lax.map(lambda bases: _hull_bound(bases, points), members.bases).mean(axis=0)
 
     def pending(table: jax.Array, solved: jax.Array) -> jax.Array:
-        return ~solved & (table <= table.min(axis=0, keepdims=True))
+        last = table.min(axis=0) if top == 1 else -lax.top_k(-table.T, top)[0][:, -1]
+        return ~solved & (table <= last[None])
 
     def solve_block(state: _State) -> _State:
         table, solved, status = state
@@ -89,7 +86,7 @@ def _best_first(index: SearchIndex, points: jax.Array) -> ClassDistances:
         c = waiting.sum(axis=1, dtype=jnp.int32).argmax()
         rows = lax.top_k(waiting[c].astype(table.dtype), size)[1]
         members = jax.tree.map(lambda leaf: leaf[c], index)
-        sq_distance, new = _search_class(members, points[rows], "sequential", False)
+        sq_distance, new = _search_class(members, points[rows], schedule, certify)
         return (
             table.at[c, rows].set(sq_distance),
             solved.at[c, rows].set(True),
@@ -98,6 +95,7 @@ def _best_first(index: SearchIndex, points: jax.Array) -> ClassDistances:
 
     infinite = lambda _: jnp.full_like(points[:, 0], jnp.inf)  # noqa: E731
     table = lax.map(lambda c: lax.cond(c.factors.mask.any(), bounds_of, infinite, c), index)
+    table = jnp.where(jnp.isnan(table), -jnp.inf, table)  # so the search finds what is invalid
     start = table, table == jnp.inf, jnp.zeros_like(points[:, 0], jnp.int32)
     table, _, status = lax.while_loop(lambda s: pending(*s[:2]).any(), solve_block, start)
     return ClassDistances(table.T, status)

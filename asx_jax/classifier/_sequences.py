@@ -8,7 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax._runtime import ArrayLike, Weighted, bucket, call, checks, known, resize
+from asx_jax._runtime import (
+    ArrayLike,
+    Weighted,
+    bucket,
+    call,
+    checks,
+    compress,
+    prefer_host,
+    resize,
+)
 from asx_jax.classifier._classifier import Classifier, check_classifier
 from asx_jax.classifier._fit import fit_classifier
 from asx_jax.classifier._labels import Labels, as_top, decode_labels, encode_labels
@@ -68,7 +77,7 @@ def fit_sequence_classifier(
     rows, real, owner = _cut_all(sequences, snippet_length)
     names, classes = encode_labels(labels, len(sequences), "sequence")
     weight = checks.as_sample_weight(sample_weight, len(sequences), rows.dtype)
-    weight = known(weight, weight)[owner] * real.astype(rows.dtype)
+    weight = prefer_host(weight)[owner] * real.astype(rows.dtype)
     row_labels = np.asarray(names)[classes[owner]]
     classifier = fit_classifier(
         key, rows, row_labels, num_bases, sphere, sample_weight=weight, **options
@@ -149,8 +158,8 @@ def _cut_all(sequences: Sequences, length: int) -> _Snippets:
         raise ValueError(f"sequences must be a list or an array, not {type(sequences).__name__}")
     if len(sequences) == 0:
         raise ValueError("sequences is empty")
-    sequences = known(sequences, sequences) if isinstance(sequences, jax.Array) else sequences
-    if isinstance(sequences, jax.Array):  # its values are not known, so cut it in one program
+    sequences = prefer_host(sequences) if isinstance(sequences, jax.Array) else sequences
+    if isinstance(sequences, jax.Array):  # on its device, one program cuts them all
         rows, real = jax.vmap(lambda one: cut(as_frames(one, "a sequence"), length))(sequences)
         owner = np.arange(len(real), dtype=np.int32).repeat(real.shape[1])
         return _Snippets(rows.reshape(-1, rows.shape[2]), real.ravel(), owner)
@@ -162,8 +171,7 @@ def _cut_all(sequences: Sequences, length: int) -> _Snippets:
             f"sequences[{odd[0]}] has frames of {widths[odd[0]]} numbers, "
             f"but sequences[0] has frames of {widths[0]}"
         )
-    kept = [known(real, slice(None)) for _, real in parts]
-    cuts = [[known(x, x)[keep] for x in part] for part, keep in zip(parts, kept, strict=True)]
+    cuts = [compress(real, (rows, real)) for rows, real in parts]
     join: Any = (
         jnp.concatenate if any(isinstance(x, jax.Array) for x, _ in cuts) else np.concatenate
     )

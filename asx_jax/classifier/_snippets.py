@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from asx_jax._runtime import ArrayLike, checks, known
+from asx_jax._runtime import ArrayLike, checks, compress, prefer_host
 
 Array: TypeAlias = jax.Array | np.ndarray
 
@@ -39,7 +39,7 @@ def snippets(sequence: ArrayLike, length: int = 11) -> Array:
         [[0.0, 0.5, 1.0]]
     """
     rows, real = cut(as_frames(sequence, "sequence"), checks.as_count(length, "length"))
-    return namespace(rows).where(real[:, None], rows, np.nan)[known(real, slice(None))]
+    return compress(real, namespace(rows).where(real[:, None], rows, np.nan))
 
 
 def namespace(array: Array) -> Any:
@@ -52,7 +52,7 @@ def as_frames(sequence: ArrayLike, name: str) -> Array:
     frames = checks.as_float(sequence, name)
     if frames.ndim == 0 or 0 in frames.shape:
         raise ValueError(f"{name} must have shape (frames, ...) and some data, not {frames.shape}")
-    frames = known(frames, frames).reshape(len(frames), math.prod(frames.shape[1:]))
+    frames = prefer_host(frames).reshape(len(frames), math.prod(frames.shape[1:]))
     checks.require(functools.partial(_check_frames, name), frames)
     return frames
 

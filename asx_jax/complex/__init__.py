@@ -1,7 +1,14 @@
 """The complex of activated simplices: activation, nearest simplex and pruning."""
 
-from asx_jax.complex._activate import activate, activate_code
-from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex, pad_complex, trimmed
+from asx_jax.complex._activate import activate, activate_faces, in_fewer_slots
+from asx_jax.complex._complex import (
+    SimplexComplex,
+    bucketed,
+    check_complex,
+    pad_complex,
+    padded_slots,
+    trimmed,
+)
 from asx_jax.complex._nearest import Hit, SearchIndex, index_complex, nearest, search
 from asx_jax.complex._prune import MAX_POINTS, PruningCurve, check_penalties, prune, prune_checked
 
@@ -12,13 +19,15 @@ __all__ = [
     "SearchIndex",
     "SimplexComplex",
     "activate",
-    "activate_code",
+    "activate_faces",
     "bucketed",
     "check_complex",
     "check_penalties",
+    "in_fewer_slots",
     "index_complex",
     "nearest",
     "pad_complex",
+    "padded_slots",
     "prune",
     "prune_checked",
     "search",

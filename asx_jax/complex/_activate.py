@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import divide, relative
-from asx_jax._runtime import ArrayLike, Weighted, bucket, call, checks, trim
-from asx_jax.complex._complex import SimplexComplex, trimmed
-from asx_jax.projection import Code, Status, project
+from asx_jax._runtime import ArrayLike, Rows, Weighted, call, checks, resize, trim
+from asx_jax.complex._complex import SimplexComplex, padded_slots, trimmed
+from asx_jax.dictionary import faces_of
+from asx_jax.projection import Code, project
 
 
 def activate(
@@ -42,29 +43,40 @@ def activate(
     )
     weight = checks.as_sample_weight(sample_weight, len(points), points.dtype)
     radius = checks.as_scalar(radius, "radius", points.dtype)
-    return activate_code(bases, radius, project(bases, points, radius), weight)
+    code = project(bases, points, radius)
+    return activate_faces(bases, radius, call(_faces, bases, Rows(code)), weight)
 
 
-def activate_code(
-    bases: jax.Array, radius: jax.Array, code: Code, weight: jax.Array
+def _faces(bases: jax.Array, code: Code) -> jax.Array:
+    return faces_of(code, len(bases))
+
+
+def activate_faces(
+    bases: jax.Array, radius: jax.Array, faces: jax.Array, weight: jax.Array
 ) -> SimplexComplex:
-    """`activate`, given the points' codes (n, k) and weights (n,)."""
-    code = trim(_in_fewer_slots, code)
-    return trimmed(call(collect_faces, bases, radius, Weighted((code, weight), divided=False)))
+    """`activate`, given the points' `faces_of` (n, k) and their weights (n,)."""
+    rows = Weighted((in_fewer_slots(faces, len(bases)), weight), 1024, divided=False)
+    return trimmed(call(collect_faces, bases, radius, rows))
 
 
-def _in_fewer_slots(code: Code) -> Code:
-    slots = bucket(int(np.flatnonzero(code.weights.any(axis=0))[-1]) + 1, 16)
-    return jax.tree.map(lambda leaf: leaf[:, :slots] if leaf.ndim == 2 else leaf, code)
+def in_fewer_slots(faces: jax.Array, spare: int) -> jax.Array:
+    """`faces` (..., k) without most of the slots that hold `spare` in every row."""
+
+    def shorten(faces: np.ndarray) -> np.ndarray:
+        used = (faces.reshape(-1, faces.shape[-1]) != spare).any(axis=0)
+        slots = padded_slots(int(np.flatnonzero(used).max(initial=0)) + 1, 16)
+        return resize(faces, (*faces.shape[:-1], slots), spare)
+
+    return trim(shorten, faces)
 
 
 def collect_faces(
-    bases: jax.Array, radius: jax.Array, rows: tuple[Code, jax.Array]
+    bases: jax.Array, radius: jax.Array, rows: tuple[jax.Array, jax.Array]
 ) -> SimplexComplex:
-    """The distinct supports of n codes, by their weights (n,). The complex keeps n rows."""
-    (code, weight), spare = rows, len(bases)
-    good = (code.status != Status.INVALID.value) & jnp.isfinite(weight) & (weight > 0)
-    faces = jnp.sort(jnp.where((code.weights > 0) & good[:, None], code.indices, spare), axis=1)
+    """The distinct ones of n faces (n, k), by their weights (n,). The complex keeps n rows."""
+    (faces, weight), spare = rows, len(bases)
+    good = (faces < spare).any(axis=1) & jnp.isfinite(weight) & (weight > 0)
+    faces = jnp.sort(jnp.where(good[:, None], faces.astype(jnp.int32), spare), axis=1)
     weight = jnp.where(good, weight, 0)
     weight = relative(weight, lax.stop_gradient(weight.max()))
 

@@ -20,7 +20,7 @@ from asx_jax._linalg import divide, einsum
 from asx_jax._runtime import resize
 from asx_jax.projection import Hull, Ops, Schedule, Sequential, for_each_row
 
-_POINTS_AT_ONCE = 512  # with this many columns, a block of bounds stays in the cache
+_POINTS_AT_ONCE = 256  # with this many columns, a block of bounds stays in the cache
 _RIDGE = 32  # in units of the machine epsilon
 _SWEEPS = 2  # on poses these leave 2 simplices to solve for each point; one leaves 4, and none 20
 
@@ -59,10 +59,11 @@ def factorise(hull: Hull, vertices: jax.Array, mask: jax.Array) -> Factors:
         gram = hull.gram.left[vertices[:, :, None], vertices[:, None, :]]
     else:
         gram = einsum("tid,tjd->tij", hull.gram.left[vertices], hull.gram.left[vertices])
-    return Factors(vertices, mask, gram, *jax.vmap(_facets)(gram, mask))
+    slots = jnp.where(mask, jnp.arange(shape[1], dtype=jnp.int32)[None] + 1, 0).max()
+    return Factors(vertices, mask, gram, *jax.vmap(_facets, (0, 0, None))(gram, mask, slots))
 
 
-def _facets(gram: jax.Array, mask: jax.Array) -> tuple[jax.Array, ...]:
+def _facets(gram: jax.Array, mask: jax.Array, slots: jax.Array) -> tuple[jax.Array, ...]:
     # A ridge makes a flat simplex solid, and raises no squared distance by more than itself.
     eps, identity = jnp.finfo(gram.dtype).eps, jnp.eye(len(mask), dtype=gram.dtype)
     ridge = _RIDGE * eps
@@ -80,7 +81,9 @@ def _facets(gram: jax.Array, mask: jax.Array) -> tuple[jax.Array, ...]:
         edges, products = edges - outer(column, edge), products - outer(column, column)
         return edges, products, inverse + outer(edge, edge)
 
-    inverse = lax.fori_loop(1, len(mask), eliminate, (edges, products, jnp.zeros_like(gram)))[2]
+    inverse = lax.fori_loop(
+        jnp.int32(1), slots, eliminate, (edges, products, jnp.zeros_like(gram))
+    )[2]
     slopes = jnp.sqrt(jnp.diagonal(inverse))
     condition = jnp.trace(inverse) * jnp.trace(products)
     cosines = divide(inverse, slopes[:, None] * slopes[None])
@@ -92,25 +95,24 @@ def rounding(target: jax.Array) -> jax.Array:
     return jnp.finfo(target.dtype).eps * (_RIDGE + 32 * (1 + target))
 
 
-def bound_table(
-    factors: Factors, targets: jax.Array, lengths: jax.Array, schedule: Schedule
-) -> jax.Array:
-    """Bounds (T, n) on the points' excesses, infinite for padding.
-
-    The points are given by their `targets` (n, p) and their `lengths` (n,), in the hull's units.
-    """
-    n, k = len(targets), factors.mask.shape[1]
-    num_blocks = max(1, round(n / _POINTS_AT_ONCE))
-    width = max(1, -(-n // num_blocks))
+def as_columns(targets: jax.Array, lengths: jax.Array) -> jax.Array:
+    """Points as blocks (blocks, p + 2, width), from their `targets` (n, p) and `lengths` (n,)."""
+    num_blocks = max(1, round(len(targets) / _POINTS_AT_ONCE))
+    width = max(1, -(-len(targets) // num_blocks))
     margin = rounding(jnp.abs(targets).max(axis=1))
     columns = jnp.column_stack([targets, lengths * lengths, margin])
-    columns = resize(columns, (num_blocks * width,)).reshape(num_blocks, width, -1).swapaxes(1, 2)
-    table = for_each_row(_bounds_of, columns, factors, schedule=schedule, footprint=3 * k * width)
-    return table.reshape(len(table), -1)[:, :n]
+    return resize(columns, (num_blocks * width,)).reshape(num_blocks, width, -1).swapaxes(1, 2)
+
+
+def bound_table(factors: Factors, columns: jax.Array, schedule: Schedule) -> jax.Array:
+    """Bounds (T, blocks * width) on the excesses of points `as_columns`; infinite for padding."""
+    footprint = 3 * factors.mask.shape[1] * columns.shape[2]
+    table = for_each_row(_bounds_of, columns, factors, schedule=schedule, footprint=footprint)
+    return table.reshape(len(table), -1)
 
 
 def _bounds_of(ops: Ops, columns: jax.Array, simplex: Factors) -> jax.Array:
-    """One simplex's bounds (blocks, n), given the `columns` (blocks, p + 2, n) of `bound_table`."""
+    """One simplex's bounds (blocks, n), for the points in `columns` (blocks, p + 2, n)."""
     count = ops.max(jnp.where(simplex.mask, lax.iota(jnp.int32, len(simplex.mask)) + 1, 0))
     (num_blocks, height, width), lowest = columns.shape, -jnp.finfo(columns.dtype).max / 4
 

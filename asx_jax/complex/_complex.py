@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from asx_jax._runtime import ArrayLike, checks, padded_shape, resize, to_device, trim
+from asx_jax._runtime import ArrayLike, checks, padded_rows, padded_size, resize, to_device, trim
 
 
 @jax.tree_util.register_dataclass
@@ -71,6 +71,7 @@ def check_complex(complex: Any) -> None:
             f"complex.vertices {vertices.shape} and complex.mask {mask.shape} must share a shape "
             "(simplices, slots) that is not empty; map over a stack of complexes with vmap"
         )
+    checks.require(_check_fitted, complex.bases, complex.probability)
     num_bases = len(checks.as_matrix(complex.bases, "complex.bases"))
 
     def check_values(vertices: np.ndarray, mask: np.ndarray) -> None:
@@ -79,6 +80,14 @@ def check_complex(complex: Any) -> None:
         checks.check_indices(vertices[mask != 0], "complex.vertices", num_bases, "bases")
 
     checks.require(check_values, vertices, mask)
+
+
+def _check_fitted(bases: np.ndarray, probability: np.ndarray) -> None:
+    if np.isnan(probability).all() and np.isnan(bases).all():
+        raise ValueError(
+            "complex is all NaN, as from a fit under jit or vmap that met bad data, weights or "
+            "settings; the same call outside jit names the cause"
+        )
 
 
 def pad_complex(complex: SimplexComplex, num_simplices: int, num_slots: int) -> SimplexComplex:
@@ -93,12 +102,16 @@ def pad_complex(complex: SimplexComplex, num_simplices: int, num_slots: int) -> 
     )
 
 
-def bucketed(complex: SimplexComplex) -> SimplexComplex:
-    """`complex` padded to one of few shapes, so that similar ones share a program."""
-    num_simplices, num_slots = padded_shape(complex.mask, 16, 8)
-    # Work grows with the square of the slots, and 9 to 12 of them are common.
-    is_between = 8 < complex.mask.shape[1] <= 12 <= num_slots
-    return pad_complex(complex, num_simplices, 12 if is_between else num_slots)
+def bucketed(complex: SimplexComplex, fewest: tuple[int, int] = (16, 8)) -> SimplexComplex:
+    """`complex` padded to one of few shapes, of at least `fewest`, so that it shares programs."""
+    count, slots = complex.mask.shape
+    fewest_slots = fewest[1] if count <= fewest[0] else 8
+    return pad_complex(complex, padded_rows(count, fewest[0]), padded_slots(slots, fewest_slots))
+
+
+def padded_slots(count: int, fewest: int = 8) -> int:
+    """The slots for `count` vertices. Work grows with their square, and 9 to 12 are common."""
+    return padded_size(count, fewest, 4 if count <= 16 else 8)
 
 
 def trimmed(complex: SimplexComplex) -> SimplexComplex:

@@ -14,14 +14,35 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax._linalg import dot
-from asx_jax._runtime import resize
-from asx_jax.complex._bounds import Factors, bound_table
-from asx_jax.projection import Hull, Ops, Schedule, Sequential, estimate_simplex, for_each_row
+from asx_jax._runtime import Rows, call, resize
+from asx_jax.complex._bounds import as_columns, bound_table, factorise
+from asx_jax.projection import (
+    Hull,
+    Ops,
+    Schedule,
+    Sequential,
+    estimate_simplex,
+    for_each_row,
+    make_hull,
+)
 
 _GROUP = 64  # the points that are searched at once for one that needs work
-
+_CHUNK = 256  # the candidates that one thread bounds at a time
 
 _Top = tuple[jax.Array, jax.Array, jax.Array]  # the gains, the highest, and the one before
+
+
+class Problem(NamedTuple):
+    """T candidates in k slots, and n points, in the hull's units."""
+
+    hull: Hull
+    vertices: jax.Array  # (T, k)
+    mask: jax.Array  # (T, k)
+    penalty: jax.Array  # (T,): what each candidate costs
+    targets: jax.Array  # (n, p)
+    lengths: jax.Array  # (n,)
+    weight: jax.Array  # (n,), summing to 1
+    columns: jax.Array  # the points again, for `bound_table`
 
 
 class Selection(NamedTuple):
@@ -42,74 +63,92 @@ class Selection(NamedTuple):
     owner: jax.Array
 
 
-class _Candidates(NamedTuple):
-    table: jax.Array  # (T, n): excesses where `solved` and they matter, else lower bounds
-    solved: jax.Array  # (T,)
-    gain: jax.Array  # (T,): bounds each gain less its penalty; -inf if chosen or padding
-    top: jax.Array  # the best candidate, by that bound
+class _Bounded(NamedTuple):
+    table: jax.Array  # (T, n): lower bounds on the excesses. Only read, so it is never copied
+    vertices: jax.Array  # (T, k)
+    gram: jax.Array  # (T, k, k)
 
 
-def select(
-    hull: Hull,
-    factors: Factors,
+class _Leader(NamedTuple):
+    """The best of the candidates that have been solved since the last choice."""
+
+    index: jax.Array
+    gain: jax.Array
+    excess: jax.Array  # (n,): exact where it is below the best so far
+
+
+def make_problem(
+    bases: jax.Array,
+    simplices: tuple[jax.Array, jax.Array],
+    penalty: jax.Array,
     points: jax.Array,
     weight: jax.Array,
-    penalty: jax.Array,
-    limit: jax.Array,
-    exhaust: jax.Array,
-    *,
-    schedule: Schedule,
-) -> Selection:
+) -> Problem:
+    """From bases (p, d), vertices and a mask (T, k), penalties (T,), points (n, d) and weights."""
+    hull = make_hull(jnp.where(jnp.isfinite(bases).all(), bases, 0))
+    points, weight = (resize(x, (len(x) + -len(x) % _GROUP,)) for x in (points, weight))
+    targets, lengths = hull.targets(points), jnp.linalg.norm(hull.normalised(points), axis=1)
+    columns = as_columns(targets, lengths)
+    return Problem(hull, *simplices, penalty / hull.scale**2, targets, lengths, weight, columns)
+
+
+def select(problem: Problem, limit: jax.Array, exhaust: jax.Array, schedule: Schedule) -> Selection:
     """Add the simplex that lowers the loss plus the penalties most, again and again.
 
-    Args:
-        hull: The bases.
-        factors: The T candidates.
-        points: Shape (n, d).
-        weight: Shape (n,), summing to 1.
-        penalty: Shape (T,): what each candidate costs.
-        limit: The most to keep.
-        exhaust: Whether to go on past the last one kept, until all are ordered.
-        schedule: As for `project`.
+    At most `limit` are kept. With `exhaust` it goes on past those, until all are ordered.
     """
-    n = len(points)
-    points, weight = (resize(leaf, (n + -n % _GROUP,)) for leaf in (points, weight))
-    targets, unit = hull.targets(points), hull.scale**2
-    lengths = jnp.linalg.norm(hull.normalised(points), axis=1)
-    penalty, real = penalty / unit, factors.mask.any(axis=1)
+    simplices = Rows((problem.vertices, problem.mask), 1, (_CHUNK,), (len(problem.mask),))
+    bounded = call(_bound, problem.hull, problem.columns, simplices, schedule=schedule)
+    return call(_lazy_greedy, problem, bounded, limit, exhaust, schedule=schedule)
+
+
+def _bound(
+    hull: Hull, columns: jax.Array, simplices: tuple[jax.Array, jax.Array], *, schedule: Schedule
+) -> _Bounded:
+    factors = factorise(hull, *simplices)
+    return _Bounded(bound_table(factors, columns, schedule), factors.vertices, factors.gram)
+
+
+def _lazy_greedy(
+    problem: Problem, bounded: _Bounded, limit: jax.Array, exhaust: jax.Array, *, schedule: Schedule
+) -> Selection:
+    hull, _, mask, penalty, targets, lengths, weight, _ = problem
     each = functools.partial(for_each_row, schedule=schedule, footprint=_GROUP * targets.shape[1])
+    solve_group = functools.partial(_solve_group, width=hull.vertices.shape[1])
+    n, real = len(weight), mask.any(axis=1)
 
-    def best_candidate(c: _Candidates, best: jax.Array) -> _Candidates:
-        """Solve the candidate with the highest bound, until that is one already solved."""
+    def solve_top(best: jax.Array, state: Any) -> tuple[jax.Array, _Leader, jax.Array]:
+        """Solve the candidate with the highest bound if that beats the leader, and say if it did."""
+        gain, leader, _ = state
+        (gain,), (t,) = each(_refresh, (bounded.table, best, weight, penalty), gain[None])
+        row, contends = bounded.table[t, :n], gain[t] > leader.gain
+        rows = (jnp.arange(n, dtype=jnp.int32), row, contends & (row < best) & (weight > 0))
+        groups = jax.tree.map(lambda leaf: leaf.reshape(-1, _GROUP), rows)
+        row = each(solve_group, (bounded.vertices[t], bounded.gram[t], targets), groups).ravel()
+        exact = jnp.minimum(dot(weight, jnp.maximum(best - row, 0)) - penalty[t], gain[t])
+        leads = functools.partial(jnp.where, exact > leader.gain)
+        leader = jax.tree.map(leads, _Leader(t, exact, row), leader)
+        gain = gain.at[t].set(exact)
+        return gain, leader, contends & (gain > leader.gain).any()
 
-        def solve_top(state: tuple[_Candidates, jax.Array]) -> tuple[_Candidates, jax.Array]:
-            c, _ = state
-            (gain,), (t,) = each(_refresh, (c.table, best, weight, penalty), c.gain[None])
-            row, simplex = c.table[t], (factors.vertices[t], factors.gram[t], targets)
-            needed = ~c.solved[t] & (row < best) & (weight > 0)
-            rows = (jnp.arange(len(row), dtype=jnp.int32), row, needed)
-            groups = jax.tree.map(lambda leaf: leaf.reshape(-1, _GROUP), rows)
-            row = each(functools.partial(_solve_group, width=points.shape[1]), simplex, groups)
-            table = lax.dynamic_update_index_in_dim(c.table, row.ravel(), t, 0)
-            return _Candidates(table, c.solved.at[t].set(True), gain, t), ~c.solved[t]
-
-        return lax.while_loop(lambda state: state[1], solve_top, (c, c.top >= 0))[0]
-
-    def choose(state: Any) -> tuple[_Candidates, jax.Array, Selection]:
-        c, best, s = state
-        c = best_candidate(c, best)
+    def choose(state: Any) -> tuple[jax.Array, jax.Array, Selection]:
+        gain, best, s = state
+        nobody = _Leader(zero, jnp.full_like(best[0], -jnp.inf), best)
+        gain, leader, _ = lax.while_loop(
+            lambda state: state[2], functools.partial(solve_top, best), (gain, nobody, zero == 0)
+        )
         has_room = (s.num_kept == s.num_chosen) & (s.num_chosen < limit)
-        kept = has_room & ((c.gain[c.top] > 0) | (s.num_chosen == 0))
-        nearer, best = c.table[c.top] < best, jnp.minimum(c.table[c.top], best)
-        loss = Sequential.sum(weight * jnp.maximum(best + lengths**2, 0))
+        kept = has_room & ((leader.gain > 0) | (s.num_chosen == 0))
+        nearer, best = leader.excess < best, jnp.minimum(leader.excess, best)
+        loss = dot(weight, jnp.maximum(best + lengths**2, 0))
         selection = Selection(
-            s.order.at[s.num_chosen].set(c.top),
-            s.loss.at[s.num_chosen].set(unit * loss),
+            s.order.at[s.num_chosen].set(leader.index),
+            s.loss.at[s.num_chosen].set(hull.scale**2 * loss),
             s.num_chosen + 1,
             s.num_kept + kept.astype(jnp.int32),
             jnp.where(kept & nearer, s.num_chosen, s.owner),
         )
-        return c._replace(gain=c.gain.at[c.top].set(-jnp.inf)), best, selection
+        return gain.at[leader.index].set(-jnp.inf), best, selection
 
     def unfinished(state: Any) -> jax.Array:
         s = state[2]
@@ -117,16 +156,14 @@ def select(
 
     zero = jnp.zeros_like(weight[0], jnp.int32)
     zeros, unknown = jnp.full(len(real), zero), jnp.full_like(penalty, jnp.finfo(penalty.dtype).max)
-    table = bound_table(factors, targets, lengths, schedule)
-    candidates = _Candidates(table, ~real, jnp.where(real, unknown, -jnp.inf), zero)
-    nothing = Selection(zeros, jnp.zeros_like(penalty), zero, zero, jnp.full(len(weight), zero))
+    nothing = Selection(zeros, jnp.zeros_like(penalty), zero, zero, jnp.full(n, zero))
     beyond_any = 2 + 2 * lengths  # no vertex is longer than 1
-    selection = lax.while_loop(unfinished, choose, (candidates, beyond_any, nothing))[2]
-    return selection._replace(owner=selection.owner[:n])
+    start = jnp.where(real, unknown, -jnp.inf), beyond_any, nothing
+    return lax.while_loop(unfinished, choose, start)[2]
 
 
 def _refresh(ops: Ops, shared: tuple[jax.Array, ...], gain: jax.Array) -> tuple[jax.Array, ...]:
-    """Recompute the highest of the gains (T,) until it stays the highest, and say which it is."""
+    """Tighten the highest of the gains (T,) until it stays the highest, and say which it is."""
     table, best, weight, penalty = shared
     width = math.gcd(len(best), 512)
 
@@ -143,7 +180,8 @@ def _refresh(ops: Ops, shared: tuple[jax.Array, ...], gain: jax.Array) -> tuple[
             return total + cut(weight) * jnp.where(excess < cut(best), cut(best) - excess, 0)
 
         total = lax.fori_loop(jnp.int32(0), len(best) // width, add, jnp.zeros_like(best[:width]))
-        gain = ops.put(gain, t, dot(total, jnp.ones_like(total)) - ops.at(penalty, t))
+        bound = dot(total, jnp.ones_like(total)) - ops.at(penalty, t)
+        gain = ops.put(gain, t, jnp.minimum(bound, ops.at(gain, t)))
         return gain, highest(gain), t
 
     top = highest(gain)

@@ -10,7 +10,7 @@ from jax import lax
 
 from asx_jax._linalg import norm
 from asx_jax._runtime import ArrayLike, Rows, call, checks, in_blocks, resize
-from asx_jax.complex._bounds import Factors, bound_table, factorise
+from asx_jax.complex._bounds import Factors, as_columns, bound_table, factorise
 from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex
 from asx_jax.complex._search import first_search, make_tables, second_search
 from asx_jax.projection import (
@@ -117,7 +117,8 @@ def _search_block(
     lengths = norm(hull.normalised(points))
     # Transposing rows whose length is a power of two would miss the cache on every read.
     n, padded = len(points), (len(points) + 32 * (len(points) % 128 == 0),)
-    bounds = bound_table(factors, resize(targets, padded), resize(lengths, padded), schedule).T[:n]
+    columns = as_columns(resize(targets, padded), resize(lengths, padded))
+    bounds = bound_table(factors, columns, schedule).T[:n]
     return for_each_row(
         first_search if certify else lambda *arguments: first_search(*arguments)[0],
         make_tables(hull, factors),

@@ -1,7 +1,7 @@
 """Pruning: keeping the few, low-dimensional simplices that describe the points well."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax
@@ -10,12 +10,11 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import divide
-from asx_jax._runtime import ArrayLike, Weighted, call, checks, compile_ahead, trim
-from asx_jax.complex._bounds import factorise
+from asx_jax._runtime import ArrayLike, Weighted, call, checks, light, one_at_a_time, trim
 from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex, pad_complex, trimmed
-from asx_jax.complex._greedy import select
-from asx_jax.dictionary import draw_batch, make_pool
-from asx_jax.projection import SCHEDULES, Schedule, make_hull
+from asx_jax.complex._greedy import Problem, Selection, make_problem, select
+from asx_jax.dictionary import draw_rows, make_pool
+from asx_jax.projection import SCHEDULES, Schedule
 
 MAX_POINTS = 16384
 MAX_CANDIDATES = 4096
@@ -111,17 +110,17 @@ def prune_checked(
     max_candidates: int = MAX_CANDIDATES,
     whole_curve: bool = False,
     schedule: Schedule = "auto",
-    meanwhile: Callable[[SimplexComplex], object] | None = None,
 ) -> tuple[SimplexComplex, PruningCurve]:
-    """`prune` for points (n, d) and weights (n,). `meanwhile(complex)` runs as it compiles."""
+    """`prune` for points (n, d) and weights (n,)."""
     limit = min(len(complex.mask), max_simplices or len(complex.mask))
-    weighted = Weighted(rows, limit=max_points, divided=False)
-    arguments = (bucketed(complex), weighted, penalties, np.int32(limit), np.bool_(whole_curve))
-    static = {"max_points": max_points, "max_candidates": max_candidates, "schedule": schedule}
-    if meanwhile is not None:
-        compile_ahead(_prune_rows, *arguments, **static)
-        meanwhile(complex)
-    pruned, curve, count = call(_prune_rows, *arguments, **static)
+    padded, weighted = bucketed(complex, (1024, 16)), Weighted(rows, divided=False)
+    sizes = {"max_points": max_points, "max_candidates": max_candidates}
+    problem, candidates = call(_draw_problem, padded, weighted, penalties, **sizes)
+    choose = functools.partial(select, schedule=schedule)  # a vmap would hold every table at once
+    chosen = one_at_a_time(choose, problem, np.int32(limit), np.bool_(whole_curve))
+    pruned, curve, count = call(
+        _read_off, padded, problem, candidates, chosen, np.bool_(whole_curve)
+    )
     pruned = pad_complex(pruned, min(limit, max_candidates), complex.mask.shape[1])
     return trimmed(pruned), trim(_without_repeats, (curve, count))[0]
 
@@ -139,46 +138,47 @@ def check_penalties(simplex_penalty: Any, dimension_penalty: Any, dtype: Any) ->
     )
 
 
-def _prune_rows(
+@light
+def _draw_problem(
     complex: SimplexComplex,
     rows: tuple[jax.Array, jax.Array],
     penalties: tuple[jax.Array | None, ...],
-    limit: jax.Array,
-    whole_curve: jax.Array,
     *,
     max_points: int,
     max_candidates: int,
-    schedule: Schedule,
+) -> tuple[Problem, jax.Array]:
+    """The problem on a sample of the points and of the simplices, and which simplices those are."""
+    complex, rows, penalties = lax.stop_gradient((complex, rows, penalties))
+    pool = make_pool(*rows, ())
+    drawn, weight = draw_rows(jax.random.key(0), pool, max_points, ())
+    candidates = _candidates(jax.random.key(1), complex, max_candidates)
+    penalty = _penalties(complex, *penalties)[candidates].astype(weight.dtype)
+    simplices = complex.vertices[candidates], complex.mask[candidates]
+    rows = pool.points[drawn], divide(weight, weight.sum())
+    return make_problem(complex.bases, simplices, penalty, *rows), candidates
+
+
+@light
+def _read_off(
+    complex: SimplexComplex,
+    problem: Problem,
+    candidates: jax.Array,
+    chosen: Selection,
+    whole_curve: jax.Array,
 ) -> tuple[SimplexComplex, PruningCurve, jax.Array]:
-    """`prune_checked` in plain JAX, left padded; and the curve's true length."""
-    bases = complex.bases
-    complex, (points, weight), penalties = lax.stop_gradient((complex, rows, penalties))
-    point_key, candidate_key = jax.random.split(jax.random.key(0))
-    points, weight = draw_batch(point_key, make_pool(points, weight, ()), max_points, ())
-    weight = divide(weight, weight.sum())
-    candidates = _candidates(candidate_key, complex, max_candidates)
-    penalty = _penalties(complex, *penalties)[candidates].astype(points.dtype)
-
-    @jax.custom_batching.sequential_vmap  # in lockstep, every step would copy every table
-    def choose(bases: Any, vertices: Any, mask: Any, points: Any, rest: Any) -> Any:
-        hull = make_hull(jnp.where(jnp.isfinite(bases).all(), bases, 0))
-        factors = factorise(hull, vertices, mask)
-        return select(hull, factors, points, *rest, schedule=schedule)
-
-    simplices = (complex.bases, complex.vertices[candidates], complex.mask[candidates])
-    chosen = choose(*simplices, points, (weight, penalty, limit, whole_curve))
-
+    """The pruned complex and the curve, both padded; and the curve's true length."""
+    complex, bases = lax.stop_gradient(complex), complex.bases
     count = jnp.where(whole_curve, chosen.num_chosen, chosen.num_kept)
     positions = jnp.arange(len(candidates), dtype=jnp.int32)
     shown = jnp.clip(positions, 0, jnp.maximum(count - 1, 0))
-    objective = chosen.loss + jnp.cumsum(penalty[chosen.order])
+    objective = chosen.loss + problem.hull.scale**2 * jnp.cumsum(problem.penalty[chosen.order])
     order, kept = candidates[chosen.order[shown]], positions < chosen.num_kept
     mask = complex.mask[order] & kept[:, None]
     pruned = SimplexComplex(
         bases,
         jnp.where(mask, complex.vertices[order], 0),
         mask,
-        jax.ops.segment_sum(weight, chosen.owner, len(order)),
+        jax.ops.segment_sum(problem.weight, chosen.owner, len(order)),
         jnp.where(mask, complex.concentration[order], 1),
     )
     return pruned, PruningCurve(order, chosen.loss[shown], objective[shown], chosen.num_kept), count

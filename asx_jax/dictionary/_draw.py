@@ -1,5 +1,6 @@
-"""Choosing rows, which the mesh axes `axes` may divide: minibatches and k-means++ seeds."""
+"""Choosing rows, which the mesh axes `axes` may divide: samples and k-means++ seeds."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ class Pool(NamedTuple):
     points: jax.Array  # (n, d), all finite
     weight: jax.Array  # (n,): at most 1, and 0 for padding and for bad rows
     cumulative: jax.Array  # (n,): the running sum of `weight`
+    extent: jax.Array  # on every device, the rows from this one on have no weight
     invalid: jax.Array  # whether any device had a bad row
 
 
@@ -38,23 +40,31 @@ def make_pool(points: jax.Array, weight: jax.Array, axes: Axes) -> Pool:
     largest = lax.pmax(lax.stop_gradient(weight.max()), axes)
     weight = relative(weight, largest)
     invalid = (lax.pmax(invalid.astype(jnp.int32), axes) > 0) | (largest == 0)
-    return Pool(points, weight, jnp.cumsum(weight), invalid)
+    extent = jnp.where(weight > 0, jnp.arange(len(weight), dtype=jnp.int32) + 1, 0).max()
+    return Pool(points, weight, jnp.cumsum(weight), lax.pmax(extent, axes), invalid)
 
 
-def draw_batch(key: jax.Array, pool: Pool, size: int, axes: Axes) -> WeightedPoints:
-    """This device's part of a minibatch, and its weights. All the rows, if they fit in one.
+def rows_per_device(pool: Pool, size: int, axes: Axes) -> int:
+    """How many of a sample of `size` rows each device holds."""
+    return min(len(pool.points), -(-size // lax.psum(1, axes)))
 
-    One row comes from each of `size` equal slices of the total weight, so a batch of rows that
-    are sorted by class holds every class in its proportion.
+
+def draw_rows(key: jax.Array, pool: Pool, size: int, axes: Axes) -> tuple[jax.Array, jax.Array]:
+    """This device's part of a sample: row numbers (m,) and weights (m,). All rows, if they fit.
+
+    One row comes from each of `size` equal slices of the total weight, so a sample of rows that
+    are sorted by class holds every class in its proportion. Padding repeats a row that has weight.
     """
-    devices = lax.psum(1, axes)
-    count = -(-size // devices)
-    if len(pool.points) <= count:
-        return pool.points, pool.weight
-    jitter = jax.random.uniform(key, (devices, count), pool.weight.dtype)[_device_index(axes)]
-    total = pool.cumulative[-1]
-    rows = _rows_at(pool, (jnp.arange(count, dtype=total.dtype) + jitter) / count * total)
-    return pool.points[rows], jnp.where(pool.weight[rows] > 0, total / count, 0)
+    count = rows_per_device(pool, size, axes)
+    places, weight = jnp.arange(count, dtype=jnp.int32), pool.weight[:count]
+    every = jnp.where(weight > 0, places, lax.argmax(pool.weight, 0, jnp.int32)), weight
+    if count == len(pool.points):
+        return every
+    shape, total = (lax.psum(1, axes), count), pool.cumulative[-1]
+    jitter = jax.random.uniform(key, shape, total.dtype)[_device_index(axes)]
+    rows = _rows_at(pool, (places.astype(total.dtype) + jitter) / count * total)
+    drawn = rows, jnp.where(pool.weight[rows] > 0, total / count, 0)
+    return jax.tree.map(functools.partial(jnp.where, pool.extent <= count), every, drawn)
 
 
 def seed_bases(key: jax.Array, pool: Pool, num_bases: int, axes: Axes) -> jax.Array:

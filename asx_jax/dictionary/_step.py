@@ -14,7 +14,7 @@ from asx_jax.dictionary import _draw
 from asx_jax.dictionary._block_coordinate import into_ball
 from asx_jax.dictionary._draw import WeightedPoints
 from asx_jax.dictionary._optimizer import Optimizer, apply_optimizer, as_optimizer
-from asx_jax.projection import Status, project_rows, to_dense
+from asx_jax.projection import Code, Status, project_rows, to_dense
 
 # A basis in fair use has a place in at least one code in p, so this leaves it 30 chances.
 _PATIENCE_PER_BASIS = 30
@@ -65,7 +65,6 @@ class Statistics(NamedTuple):
     num_rows: jax.Array
     worst_point: jax.Array  # (d,): the row that is fitted worst
     worst_error: jax.Array
-    status: jax.Array
 
 
 def init(
@@ -178,17 +177,18 @@ def _step(
     axes += outer_axes
     heaviest = lax.pmax(lax.stop_gradient(jnp.where(jnp.isfinite(rows[1]), rows[1], 0).max()), axes)
     rows = rows[0], rows[1] / jnp.maximum(heaviest / _HEAVIEST, 1)
-    statistics = measure(state.bases, rows, radius, axes)
-    stepped, redrawn, _ = update(state, statistics, optimizer, patience, tangent)
-    state = jax.tree.map(lambda *both: jnp.where(statistics.weight > 0, *both), stepped, state)
-    return state, StepInfo(statistics.loss, redrawn, statistics.status)
-
-
-def measure(bases: jax.Array, rows: WeightedPoints, radius: jax.Array, axes: Axes) -> Statistics:
-    """The loss of a batch, and its derivatives with the codes fixed."""
     points, weight, invalid = _draw.without_bad_rows(*rows)
-    code = project_rows(bases, points, radius, certify=False)
-    status = jnp.where(weight > 0, code.status, 0).max()
+    code = project_rows(state.bases, points, radius, certify=False)
+    statistics = measure(state.bases, code, (points, weight), axes)
+    stepped, redrawn, _ = update(state, statistics, optimizer, len(state.bases), patience, tangent)
+    state = jax.tree.map(lambda *both: jnp.where(statistics.weight > 0, *both), stepped, state)
+    status = jnp.where(invalid, Status.INVALID.value, jnp.where(weight > 0, code.status, 0).max())
+    return state, StepInfo(statistics.loss, redrawn, lax.pmax(status, axes))
+
+
+def measure(bases: jax.Array, code: Code, rows: WeightedPoints, axes: Axes) -> Statistics:
+    """The loss of a batch of finite rows, and its derivatives with their `code` fixed."""
+    points, weight = rows
     weight = jnp.where(code.status == Status.INVALID.value, 0, weight)
     errors = jnp.where(weight > 0, code.sq_distance, 0)
     codes = to_dense(code.indices, code.weights, len(bases))
@@ -203,7 +203,6 @@ def measure(bases: jax.Array, rows: WeightedPoints, radius: jax.Array, axes: Axe
         2 * with_codes,
         num_rows,
         *_draw.best_row(points, errors, axes),
-        lax.pmax(jnp.where(invalid, Status.INVALID.value, status), axes),
     )
 
 
@@ -217,10 +216,14 @@ def update(
     state: TrainState,
     statistics: Statistics,
     optimizer: Optimizer,
+    num_bases: jax.Array | int,
     patience: int | None = None,
     tangent: bool = True,
 ) -> tuple[TrainState, jax.Array, jax.Array]:
-    """The next state; whether a basis was redrawn; and whether the optimizer only waited."""
+    """The next state; whether a basis was redrawn; and whether the optimizer only waited.
+
+    Bases beyond `num_bases` are padding, which no code uses and nothing redraws.
+    """
     bases, gradient, eps = state.bases, statistics.gradient, jnp.finfo(state.bases.dtype).eps
     on_sphere = jnp.sum(bases**2, axis=1, keepdims=True) > 1 - 100 * eps
     outward = jnp.minimum(jnp.sum(gradient * bases, axis=1, keepdims=True), 0)
@@ -238,16 +241,22 @@ def update(
         optimizer, bases, state.opt_state, value_fn=value_fn, **extra
     )
     waited = (moved == bases).all() & (jnp.abs(gradient - normal).max() > eps**0.5)
-    moved, idle, redrawn = _redraw(moved, state.idle, statistics, patience)
+    moved, idle, redrawn = _redraw(moved, state.idle, statistics, num_bases, patience)
     return TrainState(into_ball(moved), opt_state, idle, state.step + 1), redrawn, waited
 
 
 def _redraw(
-    bases: jax.Array, idle: jax.Array, statistics: Statistics, patience: int | None
+    bases: jax.Array,
+    idle: jax.Array,
+    statistics: Statistics,
+    num_bases: jax.Array | int,
+    patience: int | None,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Move the basis that has been dead longest, if any, to the worst-fitted row."""
-    limit = min(patience or _PATIENCE_PER_BASIS * len(bases), 2**30)
-    idle = jnp.where(jnp.diagonal(statistics.curvature) > 0, 0, idle + statistics.num_rows)
+    limit = min(patience, 2**30) if patience else _PATIENCE_PER_BASIS * num_bases
+    is_padding = jnp.arange(len(bases), dtype=jnp.int32) >= num_bases
+    excused = (jnp.diagonal(statistics.curvature) > 0) | is_padding
+    idle = jnp.where(excused, 0, idle + statistics.num_rows)
     idle = jnp.minimum(idle, limit)
     redrawn = (idle.max() == limit) & (statistics.worst_error > 100 * jnp.finfo(bases.dtype).eps)
     chosen = redrawn & (jnp.arange(len(bases)) == jnp.argmax(idle))

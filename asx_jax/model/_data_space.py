@@ -1,16 +1,14 @@
 """The complex, mapped back from the sphere to the data's own space."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from asx_jax._linalg import divide, norm
-from asx_jax._runtime import call, resize
-from asx_jax.complex import SimplexComplex, bucketed, check_complex
-from asx_jax.model._model import Model, SpreadCorrection, check_model
+from asx_jax._runtime import call, light, resize
+from asx_jax.complex import SimplexComplex, check_complex
+from asx_jax.model._model import Model, correction_of, padded_model
 from asx_jax.sphere import SphereMap, from_sphere_rows
 
 
@@ -33,8 +31,9 @@ def data_complex(model: Model) -> SimplexComplex:
         >>> sorted([round(x) for x in basis] for basis in data_complex(model).bases.tolist())
         [[0, 0, 3], [0, 3, 0], [3, 0, 0]]
     """
-    bases = call(_bases_in_data_space, *padded_model(model))
-    return dataclasses.replace(model.complex, bases=bases)
+    bases = call(_bases_in_data_space, padded_model(model))
+    shape = len(model.complex.bases), len(model.sphere.center)
+    return dataclasses.replace(model.complex, bases=resize(bases, shape))
 
 
 def in_data_space(complex: Model | SimplexComplex) -> SimplexComplex:
@@ -45,29 +44,9 @@ def in_data_space(complex: Model | SimplexComplex) -> SimplexComplex:
     return complex
 
 
-def padded_model(model: Model) -> tuple[Model, SpreadCorrection]:
-    """A checked model and its correction, padded so that similar models share their programs."""
-    check_model(model)
-    check_complex(model.complex)
-    complex, correction = bucketed(model.complex), model.correction
-    sizes = (len(complex.bases), *[len(model.complex.mask)] * 2, *[len(model.sphere.center)] * 2)
-    if correction is None or tuple(map(len, jax.tree.leaves(correction))) != sizes:
-        neutral = zip(sizes, (1, 0, 1, 1, 0), strict=True)
-        fields: list[Any] = [np.full(*each, complex.bases.dtype) for each in neutral]
-        correction = SpreadCorrection(*fields)
-    lengths = (
-        model.log_length_mean,
-        model.log_length_std,
-        correction.log_shift,
-        correction.std_ratio,
-    )
-    mean, std, shift, ratio = (resize(each, (len(complex.mask),)) for each in lengths)
-    correction = dataclasses.replace(correction, log_shift=shift, std_ratio=ratio)
-    return Model(model.sphere, complex, mean, std), correction
-
-
-def log_factor(model: Model, correction: SpreadCorrection) -> tuple[jax.Array, jax.Array]:
+def log_factor(model: Model) -> tuple[jax.Array, jax.Array]:
     """The mean (T,) and the standard deviation (T,) of the logarithm of a length's factor."""
+    correction = correction_of(model)
     return model.log_length_mean + correction.log_shift, model.log_length_std * correction.std_ratio
 
 
@@ -76,8 +55,9 @@ def push_out(sphere: SphereMap, points: jax.Array, length: jax.Array) -> jax.Arr
     return from_sphere_rows(sphere, (divide(points, norm(points)[:, None]), length))
 
 
-def _bases_in_data_space(model: Model, correction: SpreadCorrection) -> jax.Array:
-    complex, (mean, std) = model.complex, log_factor(model, correction)
+@light
+def _bases_in_data_space(model: Model) -> jax.Array:
+    complex, (mean, std) = model.complex, log_factor(model)
     concentration = jnp.where(complex.mask, complex.concentration, 0)
     mean_weights = divide(concentration, concentration.sum(axis=1, keepdims=True))
     mass = complex.probability[:, None] * mean_weights
@@ -87,4 +67,4 @@ def _bases_in_data_space(model: Model, correction: SpreadCorrection) -> jax.Arra
 
     total, weight = by_basis(mass * jnp.exp(mean + std**2 / 2)[:, None]), by_basis(mass)
     factor = jnp.where(weight > 0, divide(total, weight), divide(total.sum(), weight.sum()))
-    return push_out(model.sphere, complex.bases, factor * correction.basis_length)
+    return push_out(model.sphere, complex.bases, factor * correction_of(model).basis_length)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from asx_jax._linalg import dot
-from asx_jax._runtime import ArrayLike, Rows, call, checks
-from asx_jax.complex import SimplexComplex, bucketed, nearest
+from asx_jax._runtime import ArrayLike, Rows, call, checks, resize
+from asx_jax.complex import SimplexComplex, nearest
 from asx_jax.model._data_space import push_out
-from asx_jax.model._model import Model, check_model
+from asx_jax.model._model import Model, padded_model
 from asx_jax.projection import Status, to_dense
-from asx_jax.sphere import SphereMap, from_sphere_rows, to_sphere
+from asx_jax.sphere import SphereMap, from_sphere_rows, to_sphere_rows
 
 
 @jax.tree_util.register_dataclass
@@ -50,10 +50,19 @@ def encode(model: Model, data: ArrayLike) -> Encoding:
         >>> round(float(encoding.length), 3), round(float(encoding.sq_distance), 3)
         (5.0, 0.4)
     """
-    check_model(model)
-    points, length = to_sphere(model.sphere, checks.by_name(data, model.feature_names))
-    hit = nearest(model.complex, points)
-    return Encoding(hit.simplex, hit.weights, length, hit.sq_distance, hit.status)
+    padded = padded_model(model)
+    data = checks.by_name(data, model.feature_names)
+    data = checks.as_points(data, "data", len(model.sphere.center))
+    points, length = on_sphere(padded.sphere, data)
+    hit = nearest(padded.complex, points)
+    weights = resize(hit.weights, (*data.shape[:-1], model.complex.mask.shape[1]))
+    return Encoding(hit.simplex, weights, length, hit.sq_distance, hit.status)
+
+
+def on_sphere(sphere: SphereMap, data: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`to_sphere` for checked data (..., d), which are padded to the columns of `sphere`."""
+    data = resize(data, (*data.shape[:-1], len(sphere.center)))
+    return call(to_sphere_rows, sphere, Rows(data, data.ndim - 1, (1024,)))
 
 
 def decode(model: Model, encoding: Encoding) -> jax.Array:
@@ -68,7 +77,7 @@ def decode(model: Model, encoding: Encoding) -> jax.Array:
         >>> [round(x) for x in decode(model, encode(model, [0, 4, 3])).tolist()]
         [0, 5, 0]
     """
-    check_model(model)
+    padded = padded_model(model)
     checks.check_type(encoding, "encoding", Encoding, "encode")
     num_simplices, slots = model.complex.mask.shape
     weights = checks.as_points(encoding.weights, "encoding.weights", slots)
@@ -77,8 +86,10 @@ def decode(model: Model, encoding: Encoding) -> jax.Array:
         if (shape := np.shape(getattr(encoding, name))) != batch:
             raise ValueError(f"encoding.{name} must have shape {batch}, not {shape}")
     checks.check_indices(encoding.simplex, "encoding.simplex", num_simplices, "simplices")
+    weights = resize(weights, (*batch, padded.complex.mask.shape[1]))
     rows = Rows((encoding.simplex, weights, encoding.length, encoding.status), len(batch))
-    return call(_decode_rows, model.sphere, bucketed(model.complex), rows)
+    data = call(_decode_rows, padded.sphere, padded.complex, rows)
+    return resize(data, (*batch, len(model.sphere.center)))
 
 
 def _decode_rows(
@@ -95,7 +106,7 @@ def _decode_rows(
 
 def dense_weights(complex: SimplexComplex, simplex: jax.Array, weights: jax.Array) -> jax.Array:
     """A weight for each basis (n, p), from barycentric `weights` (n, k) on the simplices (n,)."""
-    return to_dense(complex.vertices[simplex, : weights.shape[1]], weights, len(complex.bases))
+    return to_dense(complex.vertices[simplex], weights, len(complex.bases))
 
 
 def reconstruct(model: Model, data: ArrayLike) -> jax.Array:
@@ -111,3 +122,36 @@ def reconstruct(model: Model, data: ArrayLike) -> jax.Array:
         [0, 5, 0]
     """
     return decode(model, encode(model, data))
+
+
+def basis_weights(model: Model, data: ArrayLike) -> jax.Array:
+    """One weight for each basis: those of `encode`, and 0 for the bases off the row's simplex.
+
+    The weights mix `model.complex.bases` on the sphere, so they say nothing of a row's length. They
+    are differentiable with respect to the data and the model.
+
+    Args:
+        model: From `fit`, with p bases. `data_complex` gives those in the data's units.
+        data: Shape (..., d), as for `encode`. Under `jit`, a row that is not finite gives NaN.
+
+    Returns:
+        Weights of shape (..., p), which are not negative and sum to 1.
+
+    Example:
+        >>> import asx_jax as asx
+        >>> model = asx.fit(jax.random.key(0), [[3, 0, 0], [0, 3, 0], [0, 0, 3]], 3, "normalize")
+        >>> sorted(round(weight, 2) for weight in basis_weights(model, [0, 4, 3]).tolist())
+        [0.0, 0.0, 1.0]
+    """
+    place = encode(model, data)
+    complex = padded_model(model).complex
+    weights = resize(place.weights, (*place.simplex.shape, complex.mask.shape[1]))
+    rows = Rows((place.simplex, weights, place.status), place.simplex.ndim)
+    weights = call(_spread_out, complex, rows)
+    return resize(weights, (*place.simplex.shape, len(model.complex.bases)))
+
+
+def _spread_out(complex: SimplexComplex, rows: tuple[jax.Array, ...]) -> jax.Array:
+    simplex, weights, status = rows
+    invalid = (status == Status.INVALID.value)[:, None]
+    return jnp.where(invalid, jnp.nan, dense_weights(complex, simplex, weights))

@@ -1,38 +1,41 @@
-"""From data to a model: sphere map, bases, activation, pruning, coefficients."""
+"""`fit`: its arguments, and its driver inside a trace."""
 
-import contextlib
 import dataclasses
+import functools
 import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from asx_jax._runtime import ArrayLike, checks, to_device, to_host
-from asx_jax.complex import SimplexComplex, bucketed, pad_complex
-from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer, make_settings
-from asx_jax.model._checkpoint import Checkpoint
-from asx_jax.model._coefficients import Locator, make_model, prepare_last_pass, sum_by_simplex
-from asx_jax.model._first_pass import FirstPass, first_pass, sample_size
-from asx_jax.model._misleading import warn_if_misleading
-from asx_jax.model._model import Model
-from asx_jax.model._pipeline import (
-    Options,
-    Points,
-    choose_simplices,
-    make_options,
-    prepare_to_choose,
-    warn_unconverged,
+from asx_jax._linalg import relative
+from asx_jax._runtime import ArrayLike, Weighted, bucket, call, checks, drive
+from asx_jax.dictionary import (
+    BATCH_SIZE,
+    TOLERANCE,
+    Controls,
+    Optimizer,
+    Settings,
+    Trained,
+    make_settings,
+    train_and_survey,
 )
-from asx_jax.model._process_group import ProcessGroup
-from asx_jax.model._progress import Progress
-from asx_jax.model._source import Chunk, Data, Source, digest
-from asx_jax.model._spread import LENGTH_ROWS, basis_lengths, with_column_gains
-from asx_jax.model._training import train_in_rounds
-from asx_jax.sphere import KINDS, Kind, SphereMap, from_moments, pooled_moments, to_sphere
+from asx_jax.model._coefficients import Summary
+from asx_jax.model._driver import Request, fit_on_host
+from asx_jax.model._encode import on_sphere
+from asx_jax.model._first_pass import sample_size
+from asx_jax.model._model import Model
+from asx_jax.model._options import FitOptions, make_options
+from asx_jax.model._source import Data, is_stream
+from asx_jax.model._stages import Sample, Summariser, run_stages
+from asx_jax.projection import Status
+from asx_jax.sphere import KINDS, Kind, column_moments, from_moments
 
-_NOT_TRACEABLE = (
-    "fit sizes its result by the data, so it cannot run under jit, vmap or grad; "
-    "fit_bases, activate and prune can"
+_NO_DERIVATIVE = (
+    "fit makes discrete choices, so it has no derivative; pass its inputs through "
+    "jax.lax.stop_gradient, and differentiate train_step or the calls that use the model"
 )
 
 
@@ -43,15 +46,15 @@ def fit(
     sphere: Kind = "center",
     *,
     prune: bool = True,
-    radius: float = 1.0,
+    radius: ArrayLike = 1.0,
     sample_weight: ArrayLike | None = None,
     max_simplices: int | None = None,
-    simplex_penalty: float | None = None,
-    dimension_penalty: float | None = None,
+    simplex_penalty: ArrayLike | None = None,
+    dimension_penalty: ArrayLike | None = None,
     optimizer: Optimizer | None = None,
     batch_size: int = BATCH_SIZE,
     max_steps: int | None = None,
-    tolerance: float = TOLERANCE,
+    tolerance: ArrayLike = TOLERANCE,
     max_rows: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -62,8 +65,15 @@ def fit(
 
     It reads the data twice, in chunks. The first pass fits the sphere map and keeps a sample, on
     which `fit_bases`, `activate` and `prune` run. The second gives every row to its nearest
-    simplex, and fits the coefficients that `sample` uses. The data set the model's shape, so this
-    cannot run under `jit`.
+    simplex, and fits the coefficients that `sample` uses.
+
+    It runs under `jit`, `vmap` and `scan` if `data` is one array. The key, the data, the weights,
+    the radius, the penalties and the tolerance may then be traced. The model is padded, to
+    `max_simplices` simplices (by default one for each row, up to 4,096 with pruning) of
+    min(p, d + 1) slots, and nothing is warned of. Where the call would have raised on a value,
+    every float in the model is NaN: under `jit` its encodings are `Status.INVALID`, and outside it
+    every call refuses it. A row of weight 0 is padding there, whatever it holds. It has no
+    derivative, since its choices are discrete.
 
     The work is spread over the devices that hold `data`, or those of the mesh set by
     `jax.set_mesh`. Where they span several processes, all must call `fit`, each with a global
@@ -75,6 +85,7 @@ def fit(
             (m, d) of any sizes: an iterable that can be read twice, or a function that returns an
             iterator. Rows may come in any order.
         num_bases: How many bases to learn; fewer, if the data has fewer distinct points.
+            Under `jit` it is static, and such bases are repeated instead.
         sphere: "center", "normalize" or "stereographic", as for `fit_sphere`.
         prune: Whether to prune, or to keep every activated simplex.
         radius: Scales the hull. `model.complex.bases` are multiplied by it.
@@ -86,8 +97,9 @@ def fit(
         batch_size: As for `fit_bases`.
         max_steps: As for `fit_bases`.
         tolerance: As for `fit_bases`.
-        max_rows: The size of each process's sample, which bounds the memory, and of the one that
-            they pool to activate and prune. By default 262,144, or fewer beyond 256 columns.
+        max_rows: The size of each process's sample, which bounds the memory. Rounded up to a power
+            of two, it also limits the rows that activate simplices. By default 262,144, or fewer
+            beyond 256 columns.
         checkpoint: A file in which training is saved as it goes. If it exists, the same call
             resumes from it, and gives the same model as one that was never stopped. A file of
             other data or settings is refused; of an optimizer, only the state's layout is compared.
@@ -108,111 +120,98 @@ def fit(
         >>> model = fit(jax.random.key(0), [[3, 0, 0], [0, 3, 0], [0, 0, 3]], 3, "normalize")
         >>> model.complex.bases.shape, model.complex.dimensions.tolist()
         ((3, 3), [0, 0, 0])
+        >>> sweep = jax.vmap(lambda r: fit(jax.random.key(0), jnp.eye(3), 3, radius=r))
+        >>> jax.eval_shape(sweep, jnp.array([0.8, 1.0])).complex.bases.shape
+        (2, 3, 3)
 
     References:
         Wang, Flynn, Wang and Yuille, "Representing Data by a Mixture of Activated Simplices".
     """
     key = checks.as_key(key)
-    key_data = jax.random.key_data(key)  # traced under jit, even if the key is a constant
-    arrays = data if isinstance(data, jax.Array | list) else None
-    checks.refuse_traced(_NOT_TRACEABLE, key_data, arrays, sample_weight, radius, tolerance)
     checks.check_choice(sphere, "sphere", KINDS)
-    training = make_settings(num_bases, optimizer, batch_size, max_steps, num_starts)
-    options = make_options(
-        np.dtype(float),
-        tolerance,
-        radius,
-        prune,
-        max_simplices=max_simplices,
-        simplex_penalty=simplex_penalty,
-        dimension_penalty=dimension_penalty,
-    )
+    settings = make_settings(num_bases, optimizer, batch_size, max_steps, num_starts)
     max_rows = None if max_rows is None else checks.as_count(max_rows, "max_rows")
-    group, key_data = ProcessGroup(data), to_host(key_data)
-    bars = Progress(progress if group.rank == 0 else False)
-
-    with group.alone(), contextlib.closing(bars):
-        with group.failing_together():
-            source = Source(data, sample_weight, hashed=checkpoint is not None)
-            rng = np.random.default_rng([group.rank, *key_data.tolist()])
-            seen = first_pass(bars.over(source, "reading"), max_rows, rng)
-        saved = None
-        if checkpoint is not None:
-            identity = {
-                "data": group.gather(np.array([source.digest])).tobytes().hex(),
-                "sample": group.gather(np.array([digest(seen.rows, seen.weight)])).tobytes().hex(),
-                "key": key_data.tolist(),
-                "num_bases": training.num_bases,
-                "sphere": sphere,
-                "radius": float(options.radius),
-                "batch_size": training.batch_size,
-                "max_steps": training.max_steps,
-                "tolerance": float(options.tolerance),
-                "standardize": bool(standardize),
-                "num_starts": training.num_starts,
-            }
-            with group.failing_together():
-                saved = Checkpoint(checkpoint, identity)
-
-        totals = group.gather(np.array([seen.total_weight]))
-        means, stds = (group.gather(each[None]) for each in seen.moments)
-        moments = pooled_moments(means, stds, totals)
-        sphere_map = from_moments(sphere, standardize, moments, seen.rows.dtype)
-        with group.failing_together():
-            rows = _on_sphere(sphere_map, seen, totals.sum())
-            warn_if_misleading(seen, sphere_map, source.feature_names)
-        few_rows = group.shared_sample(seen.rows, seen.weight, LENGTH_ROWS)
-        del seen
-
-        size = (max_rows or sample_size(len(moments.mean))) // group.size
-        pooled = to_host(group.shared_sample(*rows, max(size, 1)))
-        training = training._replace(num_bases=_count_distinct(pooled[0], training.num_bases))
-        options = jax.tree.map(lambda x: x.astype(rows[0].dtype), options)
-        key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(key))
-        with group.locally():
-            prepare_to_choose(training.num_bases, pooled, options)
-        bases, info = train_in_rounds(group, bars, saved, rows, key, training, options)
-        if not info.converged:
-            warn_unconverged(options, training.max_steps)
-        bars.begin("choosing simplices")
-        with group.locally():
-            locate = Locator(sphere_map, _padded_choice(bases, pooled, options), options.prune)
-
-        lengths = basis_lengths(locate, few_rows)
-        with group.failing_together(), group.locally():
-            sums = sum_by_simplex(locate, lengths, bars.over(source, "assigning", source.num_rows))
-        sums = group.gather(sums[None]).sum(axis=0)
-        model = with_column_gains(make_model(sphere_map, locate.complex, lengths, sums), moments)
-        return to_device(dataclasses.replace(model, feature_names=source.feature_names), data)
+    request = Request(
+        key,
+        data,
+        sample_weight,
+        sphere,
+        bool(standardize),
+        settings,
+        max_rows,
+        checkpoint,
+        progress,
+    )
+    pruning = {
+        "max_simplices": max_simplices,
+        "simplex_penalty": simplex_penalty,
+        "dimension_penalty": dimension_penalty,
+    }
+    options = functools.partial(
+        make_options,
+        num_bases=num_bases,
+        radius=radius,
+        tolerance=tolerance,
+        prune=prune,
+        **pruning,
+    )
+    arrays = data if isinstance(data, jax.Array | list | tuple) else None
+    # Under jit the key's data are traced, even if the key is a constant.
+    inputs = jax.random.key_data(key), arrays, sample_weight, radius, tolerance, pruning
+    return drive(
+        lambda: fit_on_host(request, options(np.dtype(float))),
+        lambda: _fit_in_trace(request, options),
+        inputs,
+    )
 
 
-def _on_sphere(sphere: SphereMap, seen: FirstPass, total_weight: float) -> Chunk:
-    """The sample's rows (n, d) that have a direction, on the sphere, and their weights."""
-    (points, length), weight = to_host(to_sphere(sphere, seen.rows)), seen.weight / total_weight
-    if not np.isfinite(length).all():
-        raise ValueError(f"data has rows whose lengths are too large for {points.dtype}")
-    if not length.any():
-        same = f"equal to the mean in {points.dtype} (are all the same?)"
-        cause = "zero" if sphere.kind == "normalize" else same
-        raise ValueError(f"every row of data is {cause}, so none has a direction on the sphere")
-    if not length.all():
-        points, weight = points[length > 0], weight[length > 0]
-    return points, weight.astype(points.dtype)
+class _TraceDriver(NamedTuple):
+    """Runs the stages straight through, on rows (n, d) and weights (n,) that are all at hand."""
+
+    rows: jax.Array
+    weight: jax.Array
+
+    def train(
+        self, key: jax.Array, rows: Weighted, controls: Controls, settings: Settings
+    ) -> Trained:
+        return call(train_and_survey, key, rows, controls, settings=settings)
+
+    def collect(self, tree: Any) -> Any:
+        return tree
+
+    def summarise(self, f: Summariser) -> Summary:
+        return f(self.rows, self.weight)
 
 
-def _padded_choice(bases: jax.Array, rows: Points, options: Options) -> SimplexComplex:
-    """The chosen simplices, in the shape for which the last pass was compiled, if they fit it."""
-    shapes = []
-    prepare = lambda activated: shapes.append(prepare_last_pass(rows[0], activated))  # noqa: E731
-    complex = bucketed(choose_simplices(bases, rows, options, while_pruning=prepare))
-    return to_host(pad_complex(complex, *np.max([complex.mask.shape, *shapes], axis=0)))
+def _fit_in_trace(request: Request, make: Callable[[np.dtype], FitOptions]) -> Model:
+    if request.checkpoint is not None or is_stream(request.data):
+        raise ValueError("under jit or vmap, fit needs its data in one array, and no checkpoint")
+    rows = checks.as_matrix(request.data, "data")
+    weight = checks.as_sample_weight(request.sample_weight, len(rows), rows.dtype)
+    rows, weight, options = checks.refuse_derivative(
+        _NO_DERIVATIVE, (rows, weight, make(rows.dtype))
+    )
+    is_bad = (weight != 0) & ~(jnp.isfinite(rows).all(axis=1) & jnp.isfinite(weight) & (weight > 0))
+    weight = jnp.where(is_bad, 0, weight)
+    rows, weight = jnp.where(weight[:, None] > 0, rows, 0), relative(weight, weight.max())
+
+    moments = call(column_moments, Weighted((rows, weight)))
+    sphere = from_moments(request.sphere, request.standardize, moments, rows.dtype)
+    points, length = on_sphere(sphere, rows)
+    sample = Weighted(Sample(points, jnp.where(length > 0, weight, 0), length))
+    surveyed = bucket(request.max_rows or sample_size(rows.shape[1]))
+    settings = request.settings._replace(max_surveyed=surveyed)
+    driver = _TraceDriver(rows, weight)
+    model, info = run_stages(
+        request.key, sphere, moments, sample, settings.num_bases, settings, options, driver
+    )
+
+    numbers = jnp.stack(jax.tree.leaves((options.penalties, options.controls[1:])))
+    valid = ~is_bad.any() & jnp.isfinite(length).all() & (info.status != Status.INVALID.value)
+    valid &= (jnp.isfinite(numbers) & (numbers >= 0)).all() & (options.controls.radius > 0)
+    model = jax.tree.map(functools.partial(_spoiled_unless, valid), model)
+    return dataclasses.replace(model, feature_names=checks.column_names(request.data))
 
 
-def _count_distinct(points: np.ndarray, enough: int) -> int:
-    """How many distinct points (n, d) there are, counting no further than `enough`."""
-    seen: set[bytes] = set()
-    for point in points:
-        seen.add((point + 0).tobytes())  # adding 0 turns -0.0 into 0.0
-        if len(seen) == enough:
-            break
-    return len(seen)
+def _spoiled_unless(valid: jax.Array, leaf: jax.Array) -> jax.Array:
+    return jnp.where(valid, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf

@@ -1,12 +1,18 @@
-"""A fitted model."""
+"""A fitted model, and its padded form, which models of many sizes share."""
 
 import dataclasses
+from typing import cast
 
 import jax
+import numpy as np
 
-from asx_jax._runtime import checks
-from asx_jax.complex import SimplexComplex
-from asx_jax.sphere import SphereMap
+from asx_jax._runtime import checks, padded_size, resize
+from asx_jax.complex import SimplexComplex, bucketed, check_complex, pad_complex
+from asx_jax.sphere import SphereMap, padded_columns, point_width, resize_points, resize_sphere
+
+FEWEST_BASES = 32
+_FEWEST_SIMPLICES = 256
+_NEUTRAL = (1, 0, 1, 1, 0)  # the fields of a correction that changes nothing
 
 
 @jax.tree_util.register_dataclass
@@ -59,3 +65,53 @@ class Model:
 
 def check_model(model: object) -> None:
     checks.check_type(model, "model", Model, "fit")
+
+
+def padded_model(model: Model, fewest_slots: int = 8) -> Model:
+    """A checked model with spare bases, simplices, slots and columns, and with a correction."""
+    check_model(model)
+    check_complex(model.complex)
+    kind, num_columns, (num_bases, width) = (
+        model.sphere.kind,
+        len(model.sphere.center),
+        np.shape(model.complex.bases),
+    )
+    if width != point_width(kind, num_columns):
+        raise ValueError(
+            f"bases of {width} numbers do not fit a {kind!r} map of {num_columns} columns"
+        )
+    shape = bucketed(model.complex, (_FEWEST_SIMPLICES, fewest_slots)).mask.shape
+    sizes = padded_size(num_bases, FEWEST_BASES), shape, padded_columns(kind, num_columns)
+    return resize_model(model, *sizes)
+
+
+def resize_model(model: Model, num_bases: int, shape: tuple[int, ...], num_columns: int) -> Model:
+    """`model` cut or padded, with no names. `shape` is that of the complex's mask."""
+    bases = resize(checks.as_float(model.complex.bases, "complex.bases"), (num_bases,), None)
+    complex = dataclasses.replace(
+        pad_complex(model.complex, *shape),
+        bases=resize_points(model.sphere.kind, bases, num_columns),
+    )
+    given = jax.tree.leaves(model.correction)
+    if tuple(map(len, given)) != _sizes(
+        len(model.complex.bases), model.complex.mask.shape, len(model.sphere.center)
+    ):
+        given = [np.empty(0, bases.dtype)] * len(_NEUTRAL)
+    fields = zip(given, _sizes(num_bases, shape, num_columns), _NEUTRAL, strict=True)
+    return Model(
+        resize_sphere(model.sphere, num_columns),
+        complex,
+        resize(model.log_length_mean, shape[:1]),
+        resize(model.log_length_std, shape[:1]),
+        correction=SpreadCorrection(*(resize(x, (size,), fill) for x, size, fill in fields)),
+    )
+
+
+def correction_of(model: Model) -> SpreadCorrection:
+    """The correction of a model from `padded_model`, which always has one."""
+    return cast(SpreadCorrection, model.correction)
+
+
+def _sizes(num_bases: int, shape: tuple[int, ...], num_columns: int) -> tuple[int, ...]:
+    """The lengths of a correction's fields."""
+    return num_bases, shape[0], shape[0], num_columns, num_columns

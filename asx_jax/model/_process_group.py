@@ -1,7 +1,9 @@
 """The devices and the processes that share one fit."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +11,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from asx_jax._runtime import Weighted, bucket, pad_evenly, resize
+
+_FEWEST_ROWS = 1024
 
 
 class ProcessGroup:
@@ -40,15 +44,14 @@ class ProcessGroup:
         """A context in which rows are spread over this process's devices."""
         return jax.set_mesh(Mesh(self._local, ("rows",)) if len(self._local) > 1 else None)
 
-    def place(self, rows: tuple[np.ndarray, np.ndarray], batch_size: int) -> Weighted:
-        """Every process's points (n, d) and weights (n,), spread over all the devices."""
+    def place(self, rows: Any) -> Weighted:
+        """Every process's rows, a pytree of arrays (n, ...), spread over all the devices."""
         if self._mesh is None:
-            return Weighted(rows, limit=batch_size).placed()
+            return Weighted(rows, _FEWEST_ROWS).placed()
         parts, sharding = len(self._local), NamedSharding(self._mesh, PartitionSpec("rows"))
-        size = int(self.gather(np.array([-(-len(rows[0]) // parts)])).max())
-        size = size if size * self._mesh.size <= batch_size else bucket(size, 1)
-        local = (pad_evenly(array, parts, size) for array in rows)
-        return Weighted(tuple(jax.make_array_from_process_local_data(sharding, x) for x in local))
+        size = bucket(int(self.gather(np.array([-(-len(rows[0]) // parts)])).max()))
+        spread = functools.partial(jax.make_array_from_process_local_data, sharding)
+        return Weighted(jax.tree.map(lambda x: spread(pad_evenly(x, parts, size)), rows))
 
     def gather(self, rows: np.ndarray) -> np.ndarray:
         """Every process's `rows` (n, ...), one after another. Each may have its own n."""
@@ -60,17 +63,6 @@ class ProcessGroup:
             parts = multihost_utils.process_allgather(resize(raw, (bucket(int(sizes.max())),)))
         joined = np.concatenate([part[:size] for part, size in zip(parts, sizes, strict=True)])
         return joined.view(rows.dtype).reshape(-1, *rows.shape[1:])
-
-    def shared_sample(
-        self, rows: np.ndarray, weight: np.ndarray, size: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Up to `size` of each process's rows (n, d), drawn by weight (n,), with new weights."""
-        if len(rows) > size:
-            cumulative = np.cumsum(weight, dtype=np.float64)
-            places = (np.arange(size) + np.random.default_rng(self.rank).random(size)) / size
-            rows = rows[np.searchsorted(cumulative, places * cumulative[-1])]
-            weight = np.full(size, cumulative[-1] / size, weight.dtype)
-        return self.gather(rows), self.gather(weight)
 
     @contextlib.contextmanager
     def failing_together(self) -> Iterator[None]:

@@ -7,9 +7,9 @@ import numpy as np
 from asx_jax._linalg import divide, dot, norm
 from asx_jax._runtime import Rows, bucket, call, checks, resize
 from asx_jax.dirichlet import check_concentration, draw_weights
-from asx_jax.model._data_space import log_factor, padded_model, push_out
+from asx_jax.model._data_space import log_factor, push_out
 from asx_jax.model._encode import dense_weights
-from asx_jax.model._model import Model, SpreadCorrection
+from asx_jax.model._model import Model, correction_of, padded_model
 from asx_jax.sphere import SphereMap, in_data_units
 
 _REACH = 1.5
@@ -46,7 +46,8 @@ def sample(key: jax.Array, model: Model, n: int) -> jax.Array:
     padded = padded_model(model)
     check_concentration(model.complex.concentration, model.complex.mask)
     checks.require(_check_probability, model.complex.probability)
-    return call(_sample_rows, key, *padded, Rows(np.arange(n, dtype=np.uint32)))
+    rows = call(_sample_rows, key, padded, Rows(np.arange(n, dtype=np.uint32)))
+    return resize(rows, (n, len(model.sphere.center)))
 
 
 def _check_probability(probability: np.ndarray) -> None:
@@ -54,9 +55,7 @@ def _check_probability(probability: np.ndarray) -> None:
         raise ValueError("complex.probability must be finite, not negative, and not all zero")
 
 
-def _sample_rows(
-    key: jax.Array, model: Model, correction: SpreadCorrection, rows: jax.Array
-) -> jax.Array:
+def _sample_rows(key: jax.Array, model: Model, rows: jax.Array) -> jax.Array:
     complex, dtype = model.complex, model.complex.bases.dtype
     cumulative = jnp.cumsum(jnp.where(complex.mask.any(axis=1), complex.probability, 0))
 
@@ -70,15 +69,14 @@ def _sample_rows(
         weights = draw_weights(weights_key, *slots)[:k]
         return t, weights.astype(dtype), jax.random.normal(length_key, dtype=dtype)
 
-    return place_draws(model, correction, jax.vmap(draw)(rows))
+    return place_draws(model, jax.vmap(draw)(rows))
 
 
-def place_draws(
-    model: Model, correction: SpreadCorrection, draws: tuple[jax.Array, ...]
-) -> jax.Array:
+def place_draws(model: Model, draws: tuple[jax.Array, ...]) -> jax.Array:
     """Data (n, d) from simplices (n,), barycentric weights (n, k) and standard normals (n,)."""
     (simplex, weights, normal), sphere, complex = draws, model.sphere, model.complex
-    dense, (mean, std) = dense_weights(complex, simplex, weights), log_factor(model, correction)
+    dense, (mean, std) = dense_weights(complex, simplex, weights), log_factor(model)
+    correction = correction_of(model)
     length = jnp.exp(mean[simplex] + std[simplex] * normal) / dot(
         dense, 1 / correction.basis_length
     )

@@ -78,11 +78,19 @@ class Source:
         if len(getattr(data, "shape", ())) == 2:  # sliced, so that a file is never read whole
             size = _chunk_size(data.shape[1])
             return (data[start : start + size] for start in range(0, data.shape[0], size))
-        if isinstance(data, list | tuple):
-            return data if not data or len(getattr(data[0], "shape", ())) == 2 else [data]
-        if hasattr(data, "__array__") or isinstance(data, str | bytes):
+        if not is_stream(data):
             return [data]
-        return data() if callable(data) else data if isinstance(data, Iterable) else [data]
+        return data() if callable(data) else data
+
+
+def is_stream(data: Any) -> bool:
+    """Whether `data` gives batches, rather than being one table."""
+    if isinstance(data, list | tuple):
+        return not data or len(getattr(data[0], "shape", ())) == 2
+    is_table = any(hasattr(data, name) for name in ("__array__", "columns", "toarray"))
+    return not (is_table or isinstance(data, jax.Array | str | bytes)) and (
+        callable(data) or isinstance(data, Iterable)
+    )
 
 
 def digest(*parts: bytes | np.ndarray) -> bytes:

@@ -9,7 +9,20 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import divide, norm, relative
-from asx_jax._runtime import ArrayLike, Axes, Rows, Weighted, call, checks
+from asx_jax._runtime import (
+    ArrayLike,
+    Axes,
+    Rows,
+    Weighted,
+    call,
+    checks,
+    light,
+    padded_size,
+    prefer_host,
+    resize,
+    to_device,
+    to_host,
+)
 from asx_jax.sphere._moments import (
     Moments,
     or_one,
@@ -69,14 +82,15 @@ def fit_sphere(
     checks.check_choice(kind, "kind", KINDS)
     data = checks.as_matrix(as_rounded(data), "data")
     weight = checks.as_sample_weight(sample_weight, len(data), data.dtype)
-    return call(
-        _fit, Weighted((data, weight), smallest=1024), kind=kind, standardize=bool(standardize)
-    )
+    padded = resize(data, (None, padded_size(data.shape[1])))
+    moments = prefer_host(call(column_moments, Weighted((padded, weight), 1024)))
+    moments = Moments(*(leaf[: data.shape[1]] for leaf in moments))
+    return to_device(from_moments(kind, bool(standardize), moments, data.dtype), data)
 
 
-def _fit(
-    rows: tuple[jax.Array, jax.Array], *, axes: Axes, kind: Kind, standardize: bool
-) -> SphereMap:
+@light
+def column_moments(rows: tuple[jax.Array, jax.Array], *, axes: Axes) -> Moments[jax.Array]:
+    """The moments of the finite ones of rows (n, d), by their weights (n,)."""
     data, weight = rows
     valid = jnp.isfinite(data).all(axis=1) & jnp.isfinite(weight) & (weight > 0)
     data, weight = jnp.where(valid[:, None], data, 0), jnp.where(valid, weight, 0)
@@ -85,7 +99,7 @@ def _fit(
         largest = lax.pmax(lax.stop_gradient(weight.max()), axes)
         total = relative(weight, largest).sum()
         moments = pooled_moments(*lax.all_gather((*moments, total), axes))
-    return from_moments(kind, standardize, moments, data.dtype)
+    return moments
 
 
 def from_moments(kind: Kind, standardize: bool, moments: Moments, dtype: np.dtype) -> SphereMap:
@@ -98,6 +112,32 @@ def from_moments(kind: Kind, standardize: bool, moments: Moments, dtype: np.dtyp
     center = mean - mean if kind == "normalize" else mean
     scale = or_one(root_sum_square(std) * int(kind == "stereographic"))
     return SphereMap(center.astype(dtype), scale.astype(dtype), kind, column_scale)
+
+
+def point_width(kind: Kind, num_columns: int) -> int:
+    """How many coordinates a row has on the sphere."""
+    return num_columns + (kind == "stereographic")
+
+
+def padded_columns(kind: Kind, num_columns: int) -> int:
+    """How many columns an eager call pads data to, with zeros, which change no distance."""
+    return padded_size(point_width(kind, num_columns)) - point_width(kind, 0)
+
+
+def resize_sphere(sphere: SphereMap, num_columns: int) -> SphereMap:
+    """The same map, for data with columns of zeros added or removed."""
+    units = None if sphere.column_scale is None else resize(sphere.column_scale, (num_columns,), 1)
+    return SphereMap(resize(sphere.center, (num_columns,)), sphere.scale, sphere.kind, units)
+
+
+def resize_points(kind: Kind, points: jax.Array, num_columns: int) -> jax.Array:
+    """Points (..., width) as `resize_sphere`'s map gives them: the pole's axis stays the last."""
+    leading, width = (None,) * (points.ndim - 1), point_width(kind, num_columns)
+    if kind != "stereographic" or width == points.shape[-1]:
+        return resize(points, (*leading, width))
+    known = to_host(points)
+    flat = resize(known[..., :-1], (*leading, num_columns))
+    return to_device(np.concatenate([flat, known[..., -1:]], axis=-1), points)  # type: ignore[return-value]
 
 
 def to_sphere(sphere: SphereMap, data: ArrayLike) -> tuple[jax.Array, jax.Array]:
@@ -173,7 +213,7 @@ def from_sphere(sphere: SphereMap, points: ArrayLike, length: ArrayLike = 1.0) -
         [4.0, 7.0]
     """
     checks.check_type(sphere, "sphere", SphereMap, "fit_sphere")
-    width = len(sphere.center) + (sphere.kind == "stereographic")
+    width = point_width(sphere.kind, len(sphere.center))
     points = checks.as_points(points, "points", width)
     length = checks.as_float(length, "length").astype(points.dtype)
     batch_shape = points.shape[:-1]

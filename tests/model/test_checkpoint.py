@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import asx_jax as asx
-from asx_jax.model import _checkpoint, _training
+from asx_jax.model import _checkpoint, _driver
 
 KEY = jax.random.key(0)
 
@@ -17,9 +17,9 @@ KILLED_WHILE_SAVING = """
 import itertools, os, signal, sys
 import jax, numpy as np
 import asx_jax as asx
-from asx_jax.model import _training
+from asx_jax.model import _driver
 
-_training._SECONDS_BETWEEN_SAVES, saves = 0, itertools.count(1)
+_driver._SECONDS_BETWEEN_SAVES, saves = 0, itertools.count(1)
 os.fsync = lambda _: next(saves) == 3 and os.kill(os.getpid(), signal.SIGKILL)
 asx.fit(jax.random.key(0), np.load(sys.argv[1]), 12, checkpoint=sys.argv[2])
 """
@@ -65,7 +65,7 @@ def test_a_run_interrupted_after_every_round_loses_nothing(loop, options, tmp_pa
         raise KeyboardInterrupt
 
     monkeypatch.setattr(_checkpoint.Checkpoint, "save", save_and_interrupt)
-    monkeypatch.setattr(_training, "_SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(_driver, "_SECONDS_BETWEEN_SAVES", 0)
     while model is None:
         try:
             model = asx.fit(KEY, loop, 12, checkpoint=path, **options)

@@ -157,13 +157,28 @@ def test_an_optimizer_that_diverges_is_named(loop):
         asx.fit(KEY, loop, 12, optimizer=optax.scale(np.nan))
 
 
-def test_fit_says_that_it_cannot_be_traced():
-    with pytest.raises(ValueError, match="cannot run under jit"):
-        jax.jit(lambda data: asx.fit(KEY, data, 12))(ROWS)
-    with pytest.raises(ValueError, match="cannot run under jit"):
-        jax.jit(lambda: asx.fit(KEY, ROWS, 12))()
-    with pytest.raises(ValueError, match="cannot run under jit"):
-        jax.vmap(lambda key: asx.fit(key, ROWS, 12))(jax.random.split(KEY))
+def test_other_numbers_of_bases_and_columns_compile_nothing(loop_model, compilations):
+    rng = np.random.default_rng(0)
+    with compilations() as seen:
+        for rows, num_bases, width in [(150, 2, 4), (700, 15, 9), (200, 30, 3), (60, 7, 31)]:
+            model = asx.fit(KEY, np.float32(rng.normal(size=(rows, width))), num_bases)
+            assert model.complex.bases.shape == (num_bases, width)
+            assert model.complex.mask[:, 0].all()
+            assert model.complex.mask[:, -1].any()
+            assert model.complex.vertices.shape[1] <= width + 1
+            assert np.max(np.asarray(model.complex.vertices)) < num_bases
+            sizes = [len(leaf) for leaf in jax.tree.leaves(model.correction)]
+            assert sizes == [num_bases, *[len(model.complex.mask)] * 2, width, width]
+    assert seen == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sphere", ["center", "stereographic"])
+def test_padding_changes_no_basis(loop, sphere):
+    options = {"max_steps": 32, "tolerance": 0}
+    model = asx.fit(KEY, loop, 12, sphere, **options)
+    bases, _ = asx.fit_bases(KEY, asx.to_sphere(model.sphere, loop)[0], 12, **options)
+    np.testing.assert_allclose(model.complex.bases, bases, atol=2e-3)
 
 
 def test_running_out_of_steps_is_told_unless_it_was_asked_for(loop):

@@ -70,28 +70,39 @@ def test_weighted_rows_are_padded_with_no_weight(compilations):
     assert seen == []
 
 
-def test_what_is_compiled_ahead_is_compiled_once(compilations):
-    x = table(20)
-    with jax.default_device(jax.devices()[0]), compilations("backend_compile") as seen:
-        shapes = _runtime.compile_ahead(affine, TWO, Rows(x[:10]), ONE, power=5)
-        with compilations() as lowered:
-            found = call(affine, TWO, Rows(x), ONE, power=5)
-    assert lowered == [] or _runtime.num_threads() == 1
-    assert seen.count("jit(affine)") == 1
-    np.testing.assert_allclose(found["y"], 2 * x**5 + 1, rtol=1e-5, atol=1e-6)
-    assert shapes is None if _runtime.num_threads() == 1 else shapes["y"].shape == (64, 3)
-
-
-def test_compiling_ahead_under_disable_jit_unrolls_no_loop():
+def test_disable_jit_unrolls_no_loop():
     traces = []
 
     def count(x):
         return jax.lax.scan(lambda x, _: (x + 1, traces.append(1)), x, length=100)[0]
 
     with jax.disable_jit():
-        _runtime.compile_ahead(count, ONE)
         assert call(count, ONE) == 101
     assert len(traces) == 1
+
+
+def test_a_shortcut_leaves_only_its_unsure_rows_to_the_exact_route():
+    x, given = table(10), []
+
+    def exact(rows):
+        given.append(len(rows))
+        return 2 * rows
+
+    def shortcut(rows):
+        return np.where(rows[:, :1] > 0, 2 * rows, 0), rows[:, 0] <= 0
+
+    f = lambda x: _runtime.with_shortcut(exact, shortcut, x)  # noqa: E731
+    for found in (f(x), jax.jit(f)(x), -f(abs(x)) * -np.sign(x)):
+        np.testing.assert_array_equal(found, 2 * x)
+    assert given == [np.sum(x[:, 0] <= 0), 10]
+
+
+def test_sizes_are_few_and_waste_little():
+    sizes = np.array([_runtime.padded_size(count) for count in range(1, 5000)])
+    counts = np.arange(1, 5000)
+    assert (sizes >= counts).all()
+    assert (sizes <= np.maximum(counts + 31, 1.125 * counts)).all()
+    assert len(set(sizes[:256])) == 8
 
 
 @pytest.mark.parametrize("n", [10, 3000])
@@ -171,33 +182,29 @@ def test_other_devices_meshes_and_a_thread_that_outlives_the_main_one():
 
 
 MAPPINGS = """
-import gc, jax
-from asx_jax import _runtime
+from asx_jax._runtime import _mappings
 from tests.runtime.test_call import *
 
-def executable_mappings():
-    gc.collect()
-    return sum(line.split()[1] == "r-xp" for line in open("/proc/self/maps"))
-
-def run(power):
-    _runtime.compile_ahead(affine, TWO, Rows(table(3000)), ONE, power=power)
-    call(affine, TWO, Rows(table(3000)), ONE, power=power)
-
-run(1)
-before = executable_mappings()
-for power in range(2, 12):
-    run(power)
-held = executable_mappings()
-jax.clear_caches()
-print(held - before, executable_mappings() - before)
+call(affine, TWO, Rows(table(3000)), ONE)
+watch = _mappings._watch()
+watch.floor = _mappings._count()
+watch.limit, counts = watch.floor + 200, []
+for power in range(2, 100):
+    y = call(affine, TWO, Rows(np.ones((3000, 3), "f4")), ONE, power=power)["y"]
+    assert (np.asarray(y) == 3).all()
+    counts.append(_mappings._count())
+print(np.maximum(np.diff(counts), 0).sum(), max(counts) - watch.limit)
 """
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_clearing_jax_caches_frees_the_memory_mappings_of_programs():
-    done = subprocess.run([sys.executable, "-c", MAPPINGS], capture_output=True, text=True)
+def test_programs_are_freed_before_the_memory_mappings_run_out():
+    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    done = subprocess.run(
+        [sys.executable, "-c", MAPPINGS], env=environment, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
-    held, left = map(int, done.stdout.split())
-    assert held >= 10
-    assert left <= 0
+    taken, beyond_the_limit = map(int, done.stdout.split())
+    assert taken > 200
+    assert beyond_the_limit < 0

@@ -1,0 +1,58 @@
+"""The options that `fit` and `fit_classifier` share, beside the settings of their training."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from asx_jax._runtime import ArrayLike, checks
+from asx_jax.complex import check_penalties
+from asx_jax.dictionary import Controls, make_controls
+from asx_jax.sphere import warn
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FitOptions:
+    """The arrays change with no new compilation. A penalty of None takes its default."""
+
+    controls: Controls
+    penalties: tuple[jax.Array | None, ...]
+    max_simplices: int | None = dataclasses.field(metadata={"static": True})
+    prune: bool = dataclasses.field(metadata={"static": True})
+    whole_hull: bool = dataclasses.field(metadata={"static": True})
+
+
+def make_options(
+    dtype: np.dtype,
+    num_bases: int,
+    radius: ArrayLike,
+    tolerance: ArrayLike,
+    prune: bool,
+    whole_hull: bool = False,
+    **pruning: ArrayLike | None,
+) -> FitOptions:
+    """Check the options before any work is done."""
+    prune = bool(prune and not whole_hull)
+    given = [name for name, value in pruning.items() if value is not None]
+    if given and not prune:
+        needs = "prune=True and whole_hull=False" if whole_hull else "prune=True"
+        raise ValueError(f"{given[0]} is an option of pruning, and those need {needs}")
+    limit = pruning["max_simplices"]
+    penalties = check_penalties(pruning["simplex_penalty"], pruning["dimension_penalty"], dtype)
+    return FitOptions(
+        make_controls(num_bases, radius, tolerance, dtype),
+        penalties,
+        None if limit is None else checks.as_count(limit, "max_simplices"),
+        prune,
+        bool(whole_hull),
+    )
+
+
+def warn_unconverged(controls: Controls, max_steps: int, which: str = "") -> None:
+    """Say that training ran out of steps, unless a tolerance of 0 asked for just that."""
+    if controls.tolerance > 0:
+        warn(
+            f"training{which} did not converge in {max_steps} steps; "
+            "raise max_steps, or pass tolerance=0 to take that many on purpose"
+        )
