@@ -35,6 +35,7 @@ from asx_jax.model import (
     fit,
     reconstruct,
     sample,
+    tune_bases,
 )
 from asx_jax.projection import Code, Status, project
 from asx_jax.sphere import FitWarning, SphereMap, fit_sphere, from_sphere, to_sphere
@@ -83,5 +84,6 @@ __all__ = [
     "snippets",
     "to_sphere",
     "train_step",
+    "tune_bases",
     "tune_classifier",
 ]

@@ -255,7 +255,8 @@ def _choose_for_jobs(
     rows: WeightedPoints, options: FitOptions, jobs: tuple[_Jobs, Any], *, schedule: Schedule
 ) -> SimplexComplex:
     def choose(job: tuple[_Jobs, Any]) -> SimplexComplex:
-        return choose_simplices(*job[1], _rows_of(job[0], rows), options)
+        own, (bases, faces) = job
+        return choose_simplices(bases, faces, _rows_of(own, rows), options)
 
     return _for_each_job(choose, jobs, rows, schedule)
 

@@ -23,6 +23,7 @@ from asx_jax.cli._memory import check_memory
 from asx_jax.cli._messages import counted, note
 from asx_jax.cli._output import check_output
 from asx_jax.cli._tables import Samples
+from asx_jax.cli._tune import choose_bases, curve_path
 from asx_jax.model import sample_size
 
 _PRUNING = ("max_simplices", "simplex_penalty", "dimension_penalty")
@@ -68,11 +69,14 @@ def _fit_model(args: Namespace, pieces: Iterator[Samples], places: Places) -> di
             note("center keeps only directions; to follow a shape, pass --sphere stereographic")
         if args.checkpoint is not None and args.checkpoint.exists():
             note(f"resuming from {args.checkpoint}")
-        options = _options(args, num_rows, _MODEL_ONLY)
+        options, tuned = _options(args, num_rows, _MODEL_ONLY), dict[str, str]()
+        data = rows.__iter__ if isinstance(rows, Samples) else rows
+        if args.tune:
+            options["num_bases"], tuned = choose_bases(args, data, options)
         fit: Callable[..., asx.Model] = functools.partial(
             asx.fit, jax.random.key(args.seed), **options
         )
-        model = fit(rows.__iter__ if isinstance(rows, Samples) else rows)
+        model = fit(data)
         model = dataclasses.replace(model, feature_names=first.names)
         if len(model.complex.bases) < options["num_bases"]:
             note(f"the data has too few distinct points for {options['num_bases']:,} bases")
@@ -81,7 +85,7 @@ def _fit_model(args: Namespace, pieces: Iterator[Samples], places: Places) -> di
             if not args.no_held_out:
                 again = functools.partial(fit, checkpoint=None)
                 facts["held out"] = _quality.held_out_error(again, rows, args.seed)
-    return describe(model) | facts
+    return tuned | describe(model) | facts
 
 
 def _fit_classifier(args: Namespace, pieces: Iterator[Samples], _: Places) -> dict[str, str]:
@@ -145,9 +149,13 @@ def _check_flags(args: Namespace) -> None:
             raise ValueError(f"{as_flag(name)} {reason}")
 
     if args.label is None:
-        refuse((*_CLASSIFIER_ONLY, "tune"), "is for a classifier; name its classes with --label")
+        refuse(_CLASSIFIER_ONLY, "is for a classifier; name its classes with --label")
     else:
         refuse((*_MODEL_ONLY, "stream"), "does not go with --label: classes train in one piece")
+    if args.tune and args.label is None:
+        curve_path(args)
+    else:
+        refuse(("curve",), "is for --tune without --label")
     if args.no_prune or args.whole_hull:
         refuse(_PRUNING, "is for pruning, which --no-prune and --whole-hull turn off")
 

@@ -74,6 +74,13 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _option(model, "--dimension-penalty X", _values.non_negative, "and for each of its dimensions")
     model.add_argument("--float64", action="store_true", help="compute and save in float64")
 
+    tune = (
+        "choose the number of bases, up to --bases (default: 12), by the held-out error; with "
+        "--label, cross-validate the scaling, the sphere, the bases, the radius and the whole hull"
+    )
+    model.add_argument("--tune", action="store_true", help=tune)
+    _option(model, "--curve PICTURE", Path, "for --tune's curve (default: MODEL-tuning.png)")
+
     run = parser.add_argument_group("training")
     _option(
         run, "--starts N", _values.count, "keep the best of this many starts", dest="num_starts"
@@ -88,8 +95,6 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
     classes = parser.add_argument_group("a classifier")
     _option(classes, "--label COLUMN", str, "the classes: a column, one-hot columns, or an array")
-    tune = "cross-validate the scaling, the sphere, the bases, the radius and the whole hull"
-    classes.add_argument("--tune", action="store_true", help=tune)
     classes.add_argument(
         "--whole-hull", action="store_true", help="describe a class by the whole hull of its bases"
     )

@@ -72,7 +72,7 @@ class _Bounded(NamedTuple):
 class _Leader(NamedTuple):
     """The best of the candidates that have been solved since the last choice."""
 
-    index: jax.Array
+    candidate: jax.Array
     gain: jax.Array
     excess: jax.Array  # (n,): exact where it is below the best so far
 
@@ -118,7 +118,7 @@ def _lazy_greedy(
     n, real = len(weight), mask.any(axis=1)
 
     def solve_top(best: jax.Array, state: Any) -> tuple[jax.Array, _Leader, jax.Array]:
-        """Solve the candidate with the highest bound if that beats the leader, and say if it did."""
+        """Solve the candidate with the highest bound, and say whether another may yet lead."""
         gain, leader, _ = state
         (gain,), (t,) = each(_refresh, (bounded.table, best, weight, penalty), gain[None])
         row, contends = bounded.table[t, :n], gain[t] > leader.gain
@@ -142,13 +142,13 @@ def _lazy_greedy(
         nearer, best = leader.excess < best, jnp.minimum(leader.excess, best)
         loss = dot(weight, jnp.maximum(best + lengths**2, 0))
         selection = Selection(
-            s.order.at[s.num_chosen].set(leader.index),
+            s.order.at[s.num_chosen].set(leader.candidate),
             s.loss.at[s.num_chosen].set(hull.scale**2 * loss),
             s.num_chosen + 1,
             s.num_kept + kept.astype(jnp.int32),
             jnp.where(kept & nearer, s.num_chosen, s.owner),
         )
-        return gain.at[leader.index].set(-jnp.inf), best, selection
+        return gain.at[leader.candidate].set(-jnp.inf), best, selection
 
     def unfinished(state: Any) -> jax.Array:
         s = state[2]

@@ -85,17 +85,19 @@ class Trained(NamedTuple):
         info: How training went.
         faces: Shape (m, k): for each row of the survey, its face, as `faces_of` gives.
         weight: Shape (m,): the weights of those rows.
+        loss: Their mean squared distance to the hull: equation 5, which at radius 1 is equation 3.
     """
 
     bases: jax.Array
     info: FitInfo
     faces: jax.Array
     weight: jax.Array
+    loss: jax.Array
 
 
 class _Survey(NamedTuple):
     faces: jax.Array  # (batches, rows in each, k)
-    loss: jax.Array
+    loss: jax.Array  # a weighted sum
     is_due: jax.Array
 
 
@@ -181,25 +183,26 @@ def advance_run(
         faces = jnp.full_like(numbers, settings.num_bases, dtype, shape)
         return lax.while_loop(
             lambda state: is_training(state[0]) | state[1].is_due,
-            lambda state: _round(*state, is_training(state[0]), pool, surveyed, *constants),
+            lambda state: _round(
+                state, is_training(state[0]), pool, surveyed, controls, settings, axes
+            ),
             (run, _Survey(faces, jnp.zeros_like(run.monitored), survey)),
         )
 
-    constants, run = (controls, settings, axes), run._replace(invalid=run.invalid | pool.invalid)
+    run = run._replace(invalid=run.invalid | pool.invalid)
     run, found = (jax.vmap(advance) if settings.num_starts > 1 else advance)(run)
-    best, faces = run, found.faces
+    best, (faces, loss, _) = run, found
     if settings.num_starts > 1:
         start = jnp.argmin(jnp.where(jnp.isfinite(found.loss), found.loss, jnp.inf))
-        best, faces = jax.tree.map(lambda leaf: leaf[start], (run, faces))
+        best, faces, loss = jax.tree.map(lambda leaf: leaf[start], (run, faces, loss))
     gather = functools.partial(lax.all_gather, axis_name=axes, tiled=True)
     faces, weight = jax.tree.map(gather, (lax.collapse(faces, 0, 2)[: len(weight)], weight))
     bases = _padded_with(best.state.bases[:1], best.state.bases, controls)
-    return run, Trained(bases, _as_info(best), faces, weight)
+    return run, Trained(bases, _as_info(best), faces, weight, divide(loss, weight.sum()))
 
 
 def _round(
-    run: Run,
-    survey: _Survey,
+    state: tuple[Run, _Survey],
     is_training: jax.Array,
     pool: Pool,
     surveyed: tuple[jax.Array, jax.Array],
@@ -208,7 +211,7 @@ def _round(
     axes: Axes,
 ) -> tuple[Run, _Survey]:
     """Train, and then measure the loss on batches that are the same in every round; or survey."""
-    num_batches, size = surveyed[0].shape
+    (run, survey), (num_batches, size) = state, surveyed[0].shape
     num_steps = jnp.where(
         is_training, jnp.minimum(ROUND_STEPS, settings.max_steps - run.state.step), 0
     )

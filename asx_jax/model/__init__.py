@@ -21,3 +21,4 @@ from asx_jax.model._options import warn_unconverged as warn_unconverged
 from asx_jax.model._progress import Progress as Progress
 from asx_jax.model._sample import sample as sample
 from asx_jax.model._stages import choose_simplices as choose_simplices
+from asx_jax.model._tune import tune_bases as tune_bases

@@ -66,10 +66,11 @@ def fit_on_host(request: Request, options: FitOptions) -> Model:
                 checkpoint = Checkpoint(request.checkpoint, identity)
 
         totals = group.gather(np.array([seen.total_weight]))
-        moments = pooled_moments(*(group.gather(each[None]) for each in seen.moments), totals)
+        means, stds = (group.gather(each[None]) for each in seen.moments)
+        moments = pooled_moments(means, stds, totals)
         sphere = from_moments(request.sphere, request.standardize, moments, seen.rows.dtype)
         with group.failing_together():
-            sample = _on_sphere(sphere, seen, totals.sum())
+            sample = sample_on_sphere(sphere, seen, totals.sum())
             warn_if_misleading(seen, sphere, source.feature_names)
         del seen
 
@@ -112,7 +113,7 @@ def _identity(
     }
 
 
-def _on_sphere(sphere: SphereMap, seen: FirstPass, total_weight: float) -> Sample:
+def sample_on_sphere(sphere: SphereMap, seen: FirstPass, total_weight: float) -> Sample:
     """The rows of the sample that have a direction."""
     kind, num_columns = sphere.kind, len(sphere.center)
     points, length = on_sphere(resize_sphere(sphere, padded_columns(kind, num_columns)), seen.rows)

@@ -59,7 +59,7 @@ def encode(model: Model, data: ArrayLike) -> Encoding:
     return Encoding(hit.simplex, weights, length, hit.sq_distance, hit.status)
 
 
-def on_sphere(sphere: SphereMap, data: jax.Array) -> tuple[jax.Array, jax.Array]:
+def on_sphere(sphere: SphereMap, data: jax.Array | np.ndarray) -> tuple[jax.Array, jax.Array]:
     """`to_sphere` for checked data (..., d), which are padded to the columns of `sphere`."""
     data = resize(data, (*data.shape[:-1], len(sphere.center)))
     return call(to_sphere_rows, sphere, Rows(data, data.ndim - 1, (1024,)))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -142,19 +142,15 @@ def fit(
         checkpoint,
         progress,
     )
-    pruning = {
+    pruning: dict[str, Any] = {
         "max_simplices": max_simplices,
         "simplex_penalty": simplex_penalty,
         "dimension_penalty": dimension_penalty,
     }
-    options = functools.partial(
-        make_options,
-        num_bases=num_bases,
-        radius=radius,
-        tolerance=tolerance,
-        prune=prune,
-        **pruning,
-    )
+
+    def options(dtype: np.dtype) -> FitOptions:
+        return make_options(dtype, num_bases, radius, tolerance, prune, **pruning)
+
     arrays = data if isinstance(data, jax.Array | list | tuple) else None
     # Under jit the key's data are traced, even if the key is a constant.
     inputs = jax.random.key_data(key), arrays, sample_weight, radius, tolerance, pruning
@@ -186,7 +182,7 @@ class _TraceDriver(NamedTuple):
 def _fit_in_trace(request: Request, make: Callable[[np.dtype], FitOptions]) -> Model:
     if request.checkpoint is not None or is_stream(request.data):
         raise ValueError("under jit or vmap, fit needs its data in one array, and no checkpoint")
-    rows = checks.as_matrix(request.data, "data")
+    rows = checks.as_matrix(cast(ArrayLike, request.data), "data")
     weight = checks.as_sample_weight(request.sample_weight, len(rows), rows.dtype)
     rows, weight, options = checks.refuse_derivative(
         _NO_DERIVATIVE, (rows, weight, make(rows.dtype))

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from asx_jax._runtime import Weighted, bucket, pad_evenly, resize
 
-_FEWEST_ROWS = 1024
+FEWEST_ROWS = 1024
 
 
 class ProcessGroup:
@@ -47,7 +47,7 @@ class ProcessGroup:
     def place(self, rows: Any) -> Weighted:
         """Every process's rows, a pytree of arrays (n, ...), spread over all the devices."""
         if self._mesh is None:
-            return Weighted(rows, _FEWEST_ROWS).placed()
+            return Weighted(rows, FEWEST_ROWS).placed()
         parts, sharding = len(self._local), NamedSharding(self._mesh, PartitionSpec("rows"))
         size = bucket(int(self.gather(np.array([-(-len(rows[0]) // parts)])).max()))
         spread = functools.partial(jax.make_array_from_process_local_data, sharding)

@@ -159,7 +159,7 @@ class _Locator:
         faces = zip(*to_host((self._complex.vertices, self._complex.mask)), strict=True)
         return {tuple(face[used].tolist()): t for t, (face, used) in enumerate(faces)}
 
-    def _by_activation(self, points: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    def _by_activation(self, points: np.ndarray) -> tuple[tuple[Any, Any], np.ndarray]:
         """Where nothing was pruned, a point's nearest simplex is its face, if that was surveyed."""
         bases, (count, slots) = self._complex.bases, self._complex.mask.shape
         rows, one = Rows(points, 1, _SEARCHED_AT_ONCE), np.ones((), bases.dtype)
@@ -167,6 +167,7 @@ class _Locator:
         indices = np.where(code.weights > 0, code.indices, len(bases))
         order, sizes = np.argsort(indices, axis=1), (code.weights > 0).sum(axis=1)
         faces = zip(np.take_along_axis(indices, order, axis=1), sizes, strict=True)
-        simplex = np.int32([self._row_of.get(tuple(face[:k].tolist()), count) for face, k in faces])
+        found = [self._row_of.get(tuple(face[:k].tolist()), count) for face, k in faces]
+        simplex = np.array(found, np.int32)
         weights = resize(np.take_along_axis(code.weights, order, axis=1), (None, slots))
         return (simplex, weights), simplex == count

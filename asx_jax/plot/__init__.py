@@ -7,8 +7,8 @@ from asx_jax.plot._axes import Axes as Axes
 from asx_jax.plot._axes import Axes3D as Axes3D
 from asx_jax.plot._barcode import barcode
 from asx_jax.plot._complex import complex
-from asx_jax.plot._curves import loss, pruning
+from asx_jax.plot._curves import loss, pruning, tuning
 from asx_jax.plot._images import bases
 from asx_jax.plot._skeleton import skeleton
 
-__all__ = ["barcode", "bases", "complex", "loss", "pruning", "skeleton"]
+__all__ = ["barcode", "bases", "complex", "loss", "pruning", "skeleton", "tuning"]

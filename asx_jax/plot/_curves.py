@@ -1,5 +1,6 @@
-"""How training and pruning went."""
+"""How training, pruning and tuning went."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,4 +64,39 @@ def pruning(curve: PruningCurve, *, ax: Axes | None = None, **style: Any) -> Axe
     kept = int(curve.num_kept)
     ax.plot(kept, losses[kept - 1], "o", color=line.get_color())
     ax.set(xlabel="simplices", ylabel="mean squared distance", xscale="log")
+    return ax
+
+
+def tuning(scores: Sequence[Mapping[str, Any]], *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the held-out error against the number of bases, with their stability as bars behind.
+
+    Args:
+        scores: From `tune_bases`. A ring marks the elbow, if there is one.
+        ax: Where to draw.
+        style: Passed to `ax.errorbar`, such as `color` and `label`.
+
+    Returns:
+        The axes of the error.
+
+    Example:
+        >>> rest = {"standard_error": 0.0, "stability": 1.0, "elbow": False}
+        >>> scores = [{"num_bases": p, "error": 1 / p, **rest} for p in (1, 2)]
+        >>> tuning(scores).get_title()
+        'no elbow'
+    """
+    names = ("num_bases", "error", "standard_error", "stability", "elbow")
+    if not (scores and all(isinstance(x, Mapping) and x.keys() >= set(names) for x in scores)):
+        raise ValueError("scores must be the list that tune_bases returns after its settings")
+    sizes, error, spread, stability, elbow = (np.array([x[name] for x in scores]) for name in names)
+    ax = get_axes(ax)
+    bars = ax.twinx()
+    bars.bar(sizes, stability, color="0.88")
+    bars.set(ylim=(0, 1), ylabel="stability of the bases (bars)")
+    line = ax.errorbar(sizes, error, spread, **{"marker": ".", **style})[0]
+    ax.plot(sizes[elbow], error[elbow], "o", ms=12, mfc="none", color=line.get_color())
+    ax.set(xlabel="bases", ylabel="held-out mean squared distance", xticks=sizes)
+    ax.set(
+        zorder=bars.get_zorder() + 1, facecolor="none", yscale="log" if error.all() else "linear"
+    )
+    ax.set_title(f"an elbow at {sizes[elbow][0]} bases" if elbow.any() else "no elbow")
     return ax

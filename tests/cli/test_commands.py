@@ -1,4 +1,5 @@
 import csv
+import importlib.util
 import io
 import itertools
 import os
@@ -333,6 +334,17 @@ def test_standardize_and_starts_reach_both_fits(run, monkeypatch, model):
 
 
 @pytest.mark.slow
+def test_tune_without_a_label_finds_the_sources_and_draws_the_curve(run):
+    rng = np.random.default_rng(0)
+    mixtures = rng.dirichlet([0.3] * 4, 500) @ rng.random((4, 20))
+    np.save("mixed.npy", mixtures + rng.normal(0, 0.01, mixtures.shape))
+    out = run("fit mixed.npy -o new --tune -p 8 --sphere normalize --no-held-out").out
+    assert "--bases 4 (the elbow)" in out
+    assert asx.load("new").complex.bases.shape == (4, 20)
+    has_matplotlib = importlib.util.find_spec("matplotlib") is not None
+    assert Path("new-tuning.png").exists() == has_matplotlib
+
+
 def test_tune_keeps_the_flags_given_and_prints_those_that_repeat_its_fit(run):
     out = run("fit points.csv -o new --label side --tune -p 4 --sphere center --whole-hull").out
     flags = re.search("tuned: +(.*)", out)[1]
@@ -381,7 +393,7 @@ def test_demo_with_and_without_matplotlib(run, monkeypatch):
         ("project classifier points.npy --reconstruct", 1, "needs a model"),
         ("project checkpoint points.npy", 1, "is a checkpoint"),
         ("project classifier points.npy --basis-weights", 1, "--basis-weights needs a model"),
-        ("fit points.npy -o new --tune", 1, "--tune is for a classifier"),
+        ("fit points.npy -o new --curve a.png", 1, "--curve is for --tune"),
         ("bases model -o model", 1, "must end in"),
         ("plot model points.csv -o new.txt", 1, "must end in"),
         ("plot classifier -o new.png", 1, "needs a model"),

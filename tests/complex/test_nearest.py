@@ -8,7 +8,7 @@ import pytest
 
 import asx_jax as asx
 from asx_jax.complex import bucketed, index_complex
-from asx_jax.complex._bounds import bound_table
+from asx_jax.complex._bounds import as_columns, bound_table
 from asx_jax.projection import make_hull
 from experiments.exactness import (
     hard_inputs,
@@ -169,7 +169,7 @@ def test_no_bound_exceeds_the_true_distance():
     def bounds(complex, points):
         hull = make_hull(complex.bases)
         rows = hull.targets(points), jnp.linalg.norm(hull.normalised(points), axis=1)
-        table = bound_table(index_complex(complex).factors, *rows, "auto")
+        table = bound_table(index_complex(complex).factors, as_columns(*rows), "auto")
         return table, hull.center, hull.scale
 
     def slack(complex, points):

@@ -161,12 +161,13 @@ def test_other_numbers_of_bases_and_columns_compile_nothing(loop_model, compilat
     rng = np.random.default_rng(0)
     with compilations() as seen:
         for rows, num_bases, width in [(150, 2, 4), (700, 15, 9), (200, 30, 3), (60, 7, 31)]:
-            model = asx.fit(KEY, np.float32(rng.normal(size=(rows, width))), num_bases)
+            data = np.float32(rng.normal(size=(rows, width)))
+            model = jax.device_get(asx.fit(KEY, data, num_bases))
             assert model.complex.bases.shape == (num_bases, width)
             assert model.complex.mask[:, 0].all()
             assert model.complex.mask[:, -1].any()
             assert model.complex.vertices.shape[1] <= width + 1
-            assert np.max(np.asarray(model.complex.vertices)) < num_bases
+            assert model.complex.vertices.max() < num_bases
             sizes = [len(leaf) for leaf in jax.tree.leaves(model.correction)]
             assert sizes == [num_bases, *[len(model.complex.mask)] * 2, width, width]
     assert seen == []

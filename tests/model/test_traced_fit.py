@@ -107,7 +107,7 @@ def test_a_row_of_no_weight_is_padding_whatever_it_holds(sweep):
 @pytest.mark.slow
 def test_without_pruning_in_a_scan():
     unpruned = functools.partial(
-        asx.fit, data=ROWS, num_bases=6, sphere="stereographic", prune=False
+        asx.fit, data=ROWS, num_bases=6, sphere="stereographic", standardize=True, prune=False
     )
     models = jax.lax.scan(lambda _, key: (None, unpruned(key)), None, KEYS)[1]
     model, eager = jax.tree.map(operator.itemgetter(1), jax.device_get(models)), unpruned(KEYS[1])
