@@ -16,7 +16,14 @@ from asx_jax._runtime._host import compress, known, prefer_host, to_device, to_h
 from asx_jax._runtime._in_turn import in_turn
 from asx_jax._runtime._jit import light, tracing_through
 from asx_jax._runtime._mesh import Axes, on_each_device
-from asx_jax._runtime._padding import bucket, in_blocks, pad_evenly, padded_rows, padded_size, resize
+from asx_jax._runtime._padding import (
+    bucket,
+    in_blocks,
+    pad_evenly,
+    padded_rows,
+    padded_size,
+    resize,
+)
 from asx_jax._runtime._routes import drive, one_at_a_time, with_shortcut
 from asx_jax._runtime._threads import num_threads, run_in_threads
 from asx_jax._runtime.checks import ArrayLike

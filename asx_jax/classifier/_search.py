@@ -9,7 +9,7 @@ from jax import lax
 from asx_jax._linalg import divide, dot
 from asx_jax._runtime import bucket
 from asx_jax.complex import SearchIndex, SimplexComplex, index_complex, search
-from asx_jax.projection import Schedule
+from asx_jax.projection import Schedule, register_result
 
 _FRANK_WOLFE_STEPS = 5
 _BLOCKS = 16  # fewer would solve more rows in vain, and more would idle an accelerator
@@ -18,7 +18,7 @@ _ROUNDING = 1e-4  # of a squared distance from inner products, in units of the l
 _State = tuple[jax.Array, jax.Array, jax.Array]  # a table (C, n), where it is solved, and statuses
 
 
-@jax.tree_util.register_dataclass
+@register_result
 @dataclasses.dataclass(frozen=True)
 class ClassDistances:
     """How far rows, or sequences, lie from each class.

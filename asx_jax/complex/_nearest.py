@@ -19,6 +19,7 @@ from asx_jax.projection import (
     Schedule,
     for_each_row,
     make_hull,
+    register_result,
     with_implicit_derivative,
 )
 
@@ -26,7 +27,7 @@ _CHUNKS = (64, 512)
 _BLOCK_FLOATS = 2**22  # bounds the table of lower bounds that is held at once
 
 
-@jax.tree_util.register_dataclass
+@register_result
 @dataclasses.dataclass(frozen=True)
 class Hit:
     """The nearest points of a complex.

@@ -11,11 +11,11 @@ from asx_jax._runtime import ArrayLike, Rows, call, checks, resize
 from asx_jax.complex import SimplexComplex, nearest
 from asx_jax.model._data_space import push_out
 from asx_jax.model._model import Model, padded_model
-from asx_jax.projection import Status, to_dense
+from asx_jax.projection import Status, register_result, to_dense
 from asx_jax.sphere import SphereMap, from_sphere_rows, to_sphere_rows
 
 
-@jax.tree_util.register_dataclass
+@register_result
 @dataclasses.dataclass(frozen=True)
 class Encoding:
     """Rows of data as places on a complex.
