@@ -63,8 +63,8 @@ def tune_bases(
     """Suggest a number of bases: the elbow of the curve of the held-out error.
 
     The rows, or a sample of 16,384, are split into random halves. Each half learns bases, and the
-    other measures the mean squared distance to their hull, on the sphere. The elbow is the point of
-    that error's logarithm that lies farthest below the chord, if the curve bends sharply there.
+    other measures the mean squared distance to their hull, on the sphere. The elbow is where that
+    error's logarithm stops falling fast, at or before its point farthest below the chord.
     Mixtures of m sources have one at m under "normalize". Under "center" they fill a sphere, and
     need not have any. It chooses a shape, so it does not run under `jit`.
 
@@ -197,13 +197,16 @@ def find_elbow(sizes: np.ndarray, errors: np.ndarray, eps: float) -> int | None:
     """Where, if anywhere, the `errors` (m,) of ascending `sizes` (m,) stop falling fast.
 
     Data with no natural number follow a power law, whose logarithm lies below its chord too. So
-    either the law's exponent must change there, or the curve must have a kink.
+    there must be a kink up to the point farthest below the chord, or the law's exponent must
+    change there.
     """
     logs = np.log(np.maximum(errors, 10 * eps))
     at = int(np.argmax(np.interp(sizes, sizes[[0, -1]], logs[[0, -1]]) - logs))
     if not 0 < at < len(sizes) - 1 or logs[0] - logs[at] < _LEAST_FALL:
         return None
-    ends = [0, at, -1]
-    before, after = -np.diff(logs[ends]) / np.diff(np.log(sizes[ends]))
     slopes = -np.diff(logs) / np.diff(sizes)
-    return at if before > _BEND * after or slopes[at - 1] > _KINK * slopes[at:].max() else None
+    kinks = [slopes[i] / max(*slopes[i + 1 :], 1e-3) for i in range(at)]
+    if max(kinks) > _KINK:
+        return int(np.argmax(kinks)) + 1
+    before, after = -np.diff(logs[[0, at, -1]]) / np.diff(np.log(sizes[[0, at, -1]]))
+    return at if before > _BEND * after else None
