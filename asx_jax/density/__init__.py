@@ -1,0 +1,32 @@
+"""A distribution about each simplex: fit it, evaluate it, and condition it on a measurement.
+
+`fit_density`, `log_density`, `condition` and `sample_conditional` are public. The rest is plain JAX
+for `pose`, whose prior is such a mixture with a full covariance for each simplex.
+"""
+
+from asx_jax.density._blocks import map_in_blocks as map_in_blocks
+from asx_jax.density._blocks import map_views as map_views
+from asx_jax.density._cells import moments as moments
+from asx_jax.density._cells import neighbours as neighbours
+from asx_jax.density._condition import condition as condition
+from asx_jax.density._condition import log_density as log_density
+from asx_jax.density._condition import sample_conditional as sample_conditional
+from asx_jax.density._density import MAX_COLUMNS as MAX_COLUMNS
+from asx_jax.density._density import Density as Density
+from asx_jax.density._density import check_density as check_density
+from asx_jax.density._fit import fit_density as fit_density
+from asx_jax.density._gaussian import Conditional as Conditional
+from asx_jax.density._gaussian import Measurement as Measurement
+from asx_jax.density._gaussian import condition_gaussians as condition_gaussians
+from asx_jax.density._gaussian import rounding as rounding
+from asx_jax.density._gaussian import whitening as whitening
+from asx_jax.density._posterior import Posterior as Posterior
+from asx_jax.density._simplex import Recovery as Recovery
+from asx_jax.density._simplex import as_cones as as_cones
+from asx_jax.density._simplex import nearest_image as nearest_image
+from asx_jax.density._student import DEGREES_OF_FREEDOM as DEGREES_OF_FREEDOM
+from asx_jax.density._student import EMPTY as EMPTY
+from asx_jax.density._student import Evidence as Evidence
+from asx_jax.density._student import draw_component as draw_component
+from asx_jax.density._student import log_student_t as log_student_t
+from asx_jax.density._student import weigh as weigh
