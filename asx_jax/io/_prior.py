@@ -1,8 +1,23 @@
 """What a saved pose prior holds."""
 
+import dataclasses
+
+from asx_jax._runtime import to_host
 from asx_jax.io._kinds import MODEL
 from asx_jax.io._schema import Added, Array, Record, Setting, require
 from asx_jax.pose import Prior, Skeleton, check_prior
+
+
+def with_valid_probabilities(prior: Prior) -> Prior:
+    """The same prior, with a model that is valid even if an optimiser made an entry negative."""
+    check_prior(prior)
+    entries = to_host(prior.model.complex.probability)
+    if not (entries < 0).any():
+        return prior
+    complex = dataclasses.replace(
+        prior.model.complex, probability=abs(entries) / abs(entries).sum()
+    )
+    return prior.replace(model=dataclasses.replace(prior.model, complex=complex))
 
 
 def _check_prior(prior: Prior) -> None:

@@ -9,20 +9,22 @@ import numpy as np
 from asx_jax._archive import PathLike, read_archive, write_archive
 from asx_jax._runtime import checks, to_device, to_host
 from asx_jax.classifier import Classifier
+from asx_jax.density import Density
+from asx_jax.io._density import DENSITY
 from asx_jax.io._kinds import CLASSIFIER, MODEL
-from asx_jax.io._prior import PRIOR
+from asx_jax.io._prior import PRIOR, with_valid_probabilities
 from asx_jax.io._schema import Array, assemble, leaves, oldest_version
 from asx_jax.model import Model
 from asx_jax.pose import Prior
 
-VERSION = 2
-KINDS = {"model": MODEL, "classifier": CLASSIFIER, "pose prior": PRIOR}
+VERSION = 3
+KINDS = {"model": MODEL, "classifier": CLASSIFIER, "density": DENSITY, "pose prior": PRIOR}
 
-Saved = Model | Classifier | Prior
+Saved = Model | Classifier | Density | Prior
 
 
 def save(path: PathLike, model: Saved) -> None:
-    """Write a `Model`, a `Classifier` or a pose prior to one file.
+    """Write a `Model`, a `Classifier`, a `Density` or a pose prior to one file.
 
     The file is an `.npz` without pickles, under exactly the name given. It takes the place of an
     older file only once it is whole. What `load` would refuse is refused here, and not written.
@@ -45,11 +47,12 @@ def save(path: PathLike, model: Saved) -> None:
     kind = next((name for name, record in KINDS.items() if isinstance(model, record.type)), None)
     if kind is None:
         raise ValueError(
-            "save takes a path and then a Model, a Classifier or a pose prior, "
+            "save takes a path and then a Model, a Classifier, a Density or a pose prior, "
             f"not {type(model).__name__}"
         )
     checks.refuse_traced("save needs values, so it cannot run under jit, vmap or grad", model)
     try:
+        model = with_valid_probabilities(model) if isinstance(model, Prior) else model
         settings, arrays = {}, {}
         for name, field, value in leaves(KINDS[kind], model):
             if isinstance(field, Array):
@@ -64,7 +67,7 @@ def save(path: PathLike, model: Saved) -> None:
 
 
 def load(path: PathLike) -> Saved:
-    """Read the `Model`, `Classifier` or pose prior that `save` wrote. No code in it can run.
+    """Read the `Model`, `Classifier`, `Density` or pose prior that `save` wrote. No code runs.
 
     A float64 file needs JAX's x64 setting; without it, it is rounded to float32, with a warning.
 

@@ -29,6 +29,7 @@ class Record(NamedTuple):
     type: type
     fields: Mapping[str, "Field"]
     check: Callable[[Any], None] = lambda value: None
+    version: int = 1  # of the format, with which it came
 
 
 class Added(NamedTuple):
@@ -67,8 +68,10 @@ def oldest_version(field: Field, value: Any) -> int:
     """The first version of the format that can hold all of `value`."""
     if isinstance(field, Added):
         return 1 if value is None else max(field.version, oldest_version(field.field, value))
-    parts = field.fields.items() if isinstance(field, Record) else ()
-    return max((oldest_version(part, getattr(value, name)) for name, part in parts), default=1)
+    if not isinstance(field, Record):
+        return 1
+    parts = (oldest_version(part, getattr(value, name)) for name, part in field.fields.items())
+    return max(field.version, *parts)
 
 
 def assemble(record: Record, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Any:

@@ -1,27 +1,19 @@
 """Arguments whose leading axes broadcast against each other, as rows."""
 
-import functools
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from asx_jax._runtime import ArrayLike, Rows, call, checks, in_blocks
+from asx_jax._runtime import ArrayLike, Rows, call, checks
 from asx_jax.pose._skeleton import Skeleton
-from asx_jax.projection import Schedule, by_schedule
 
 Arrays = dict[str, jax.Array]
 
 Batched = dict[str, tuple[Any, int]]
 """Arguments by name: each a NumPy or JAX array, and how many of its axes follow the batch axes."""
-
-_Row = TypeVar("_Row")
-_Result = TypeVar("_Result")
-
-# How many components are worked on at once. Each holds about 30 kB, for 17 joints.
-_CPU_COMPONENTS, _ACCELERATOR_COMPONENTS = 192, 16384
 
 
 def as_shaped(value: ArrayLike, name: str, tail: tuple[int | str, ...]) -> Any:
@@ -89,24 +81,3 @@ def _on_rows(
     count = len(next(iter(rows.values())))
     repeated = {name: jnp.broadcast_to(x, (count, *x.shape)) for name, x in common.items()}
     return function(**rows, **repeated, **static)
-
-
-def map_in_blocks(
-    f: Callable[[_Row], _Result], rows: _Row, components: int, schedule: Schedule
-) -> _Result:
-    """`vmap(f)(rows)`, where a row works on that many components, in bounded memory.
-
-    A CPU's blocks stay in its cache, and an accelerator's are large enough to fill it.
-    """
-
-    def mapped(rows: _Row) -> _Result:
-        if len(jax.tree.leaves(rows)[0]) != 1:
-            return jax.vmap(f)(rows)
-        # XLA:CPU's reductions are many times slower beside an axis of length 1.
-        return jax.tree.map(lambda x: x[None], f(jax.tree.map(lambda x: x[0], rows)))
-
-    small, large = (max(n // components, 1) for n in (_CPU_COMPONENTS, _ACCELERATOR_COMPONENTS))
-    if len(jax.tree.leaves(rows)[0]) <= small:
-        return mapped(rows)
-    blocks = functools.partial(in_blocks, jax.checkpoint(mapped), rows)
-    return by_schedule(schedule, lambda: blocks(small), lambda: blocks(large))

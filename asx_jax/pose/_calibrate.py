@@ -12,12 +12,12 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import divide, dot, einsum, norm
-from asx_jax.pose._cholesky import cholesky_and_inverse
+from asx_jax.density import whitening
 from asx_jax.pose._mixture import Mixture
 from asx_jax.pose._observation import Observation, View
-from asx_jax.pose._posterior import Conditional, Posterior, condition, infer, update
+from asx_jax.pose._posterior import Posterior, infer
 from asx_jax.pose._procrustes import mirrored_in_depth, orthonormal, procrustes
-from asx_jax.pose._shortlist import Coarse, best_few
+from asx_jax.pose._shortlist import Coarse, best_few, choose
 
 # These were chosen on validation trials of CMU's motion capture.
 _SHORTLIST = 8
@@ -54,12 +54,14 @@ def calibrate(
     def fine_step(state: _State, _step: None) -> tuple[_State, None]:
         camera, irls = state
         view = View(camera, weight * irls)
-        _, parts, posterior = infer(mixture, coarse, view, points, _SHORTLIST)
+        index, log_taper = choose(coarse, view, points, _SHORTLIST)
+        posterior = infer(mixture.take(index), log_taper, view, points)
         if robust:
-            pull = posterior.responsibility[:, None] * posterior.innovation
-            irls = _cauchy_weight(einsum("tm,tmn->n", pull, parts.whitener).reshape(-1, 2), irls, 1)
+            pull = posterior.evidence.responsibility[:, None] * posterior.innovation
+            residual = einsum("tm,tmn->n", pull, posterior.parts.whitener)
+            irls = _cauchy_weight(residual.reshape(-1, 2), irls, 1)
         if num_starts:
-            camera = _changed(camera, _gauss_newton(view, parts, posterior)[0])
+            camera = _changed(camera, _gauss_newton(view, posterior)[0])
         return (camera, irls), None
 
     irls = jnp.ones_like(weight)
@@ -98,10 +100,10 @@ def _first_camera(
 
     def improve(t: jax.Array, camera: jax.Array) -> tuple[jax.Array, jax.Array]:
         own = view._replace(camera=camera)
-        parts = condition(mixture.take(t[None]), own)
-        posterior = update(parts, jnp.zeros_like(log_taper[:1]), own, points, 1.0)
-        step, fall = _gauss_newton(own, parts, posterior)
-        return _changed(camera, step), posterior.objective - fall
+        alone = mixture.take(t[None])._replace(temperature=jnp.ones_like(mixture.temperature))
+        posterior = infer(alone, jnp.zeros_like(log_taper[:1]), own, points)
+        step, fall = _gauss_newton(own, posterior)
+        return _changed(camera, step), -posterior.evidence.log_total - fall
 
     cameras, objectives = jax.vmap(improve)(jnp.repeat(index, 2), lax.collapse(pairs, 0, 2))
     weight = jax.nn.softmax(jnp.repeat(log_taper, 2) - objectives / mixture.temperature)
@@ -109,25 +111,23 @@ def _first_camera(
     return scale * orthonormal(einsum("s,sia->ia", weight, cameras))
 
 
-def _gauss_newton(
-    view: View, parts: Conditional, posterior: Posterior
-) -> tuple[jax.Array, jax.Array]:
+def _gauss_newton(view: View, posterior: Posterior) -> tuple[jax.Array, jax.Array]:
     """A damped step, as amounts (4,) of `_CHANGES`, and by how much the objective should fall."""
-    matrix, responsibility = view.matrix, posterior.responsibility
-    generators = _CHANGES.astype(matrix.dtype)
+    parts, responsibility = posterior.parts, posterior.evidence.responsibility
+    generators = _CHANGES.astype(view.camera.dtype)
     changes = einsum("ia,cab->cib", view.camera, generators)
     centred = einsum("jk,tka->tja", view.centering, posterior.mean.reshape(len(parts.mean), -1, 3))
     moved = lax.collapse(einsum("cia,tja->tcji", changes, centred), 2)
     jacobian = einsum("tnm,tcm->tcn", parts.whitener, moved)
-    weighted = (responsibility * posterior.precision)[:, None, None] * jacobian
+    weighted = (responsibility * posterior.evidence.precision)[:, None, None] * jacobian
     pull = einsum("tcm,tm->c", weighted, posterior.innovation)
     curvature = einsum("tcm,tem->ce", weighted, jacobian)
-    curvature += (1 + 1e-4 * jnp.trace(curvature)) * jnp.eye(4, dtype=matrix.dtype)
+    curvature += (1 + 1e-4 * jnp.trace(curvature)) * jnp.eye(4, dtype=pull.dtype)
     # A view that shows more of the pose's variety spreads the density thinner.
     volume = einsum("tnm,tnd->md", responsibility[:, None, None] * parts.whitener, parts.gain)
     volume = einsum("jk,jika->ia", view.centering, volume.reshape(len(view.weight), 2, -1, 3))
     downhill = pull - einsum("cia,ia->c", changes, volume)
-    inverse = cholesky_and_inverse(curvature[None])[1][0]
+    inverse = whitening(curvature[None])[0][0]
     step = dot(dot(inverse, downhill), inverse)
     step *= lax.rsqrt(1 + jnp.sum(step**2) / _LARGEST_STEP**2)
     return step, dot(step, downhill - dot(curvature, step) / 2)

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 
 from asx_jax._linalg import dot
 from asx_jax._runtime import ArrayLike, Rows, call, checks, in_blocks
+from asx_jax.density import log_student_t, whitening
 from asx_jax.pose._batch import as_shaped
-from asx_jax.pose._cholesky import cholesky_and_inverse
-from asx_jax.pose._mixture import DEFAULT_NOISE, LEAST_NOISE, as_mixture, log_student_t
+from asx_jax.pose._mixture import DEFAULT_NOISE, LEAST_NOISE, as_mixture
 from asx_jax.pose._prior import Prior, check_prior
 
 _BLOCK = 128  # poses whose distance to every component is held at once
@@ -50,8 +50,7 @@ def _log_density(prior: Prior, noise: jax.Array | None, poses: jax.Array) -> jax
     radius, size = mixture.radius, len(mixture.origin)
     noise = DEFAULT_NOISE * radius if noise is None else noise
     blur = (noise**2 + (LEAST_NOISE * radius) ** 2) * jnp.eye(size, dtype=radius.dtype)
-    whitener = cholesky_and_inverse(mixture.covariance + blur[None])[1]
-    log_volume = -jnp.log(jnp.diagonal(whitener, axis1=1, axis2=2)).sum(axis=1)
+    whitener, log_volume = whitening(mixture.covariance + blur[None])
 
     @jax.checkpoint
     def block(poses: jax.Array) -> jax.Array:

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax._runtime import ArrayLike, Rows, call, checks, known
+from asx_jax._runtime import ArrayLike, Rows, call, checks
 from asx_jax.complex import SimplexComplex
-from asx_jax.pose._batch import Arrays, map_in_blocks, split_arguments
+from asx_jax.density import as_cones, map_in_blocks, map_views, nearest_image
+from asx_jax.pose._batch import Arrays, split_arguments
 from asx_jax.pose._calibrate import calibrate
 from asx_jax.pose._match import JointMatch, match_joints
-from asx_jax.pose._mixture import Mixture, as_displacements, as_mixture, staged
-from asx_jax.pose._observation import Observation, as_arguments, observe
+from asx_jax.pose._mixture import COMPONENT_FLOATS, Mixture, as_displacements, as_mixture, staged
+from asx_jax.pose._observation import Observation, View, as_arguments, observe
 from asx_jax.pose._posterior import draw, infer, lift_posterior
 from asx_jax.pose._prior import Prior
-from asx_jax.pose._result import Lift, PosteriorLift
-from asx_jax.pose._shortlist import SHORTLIST, Coarse, as_coarse
-from asx_jax.pose._simplex import as_cones, lift_simplex
+from asx_jax.pose._result import Lift, PosteriorLift, common_fields
+from asx_jax.pose._shortlist import SHORTLIST, Coarse, as_coarse, choose
 from asx_jax.projection import Schedule, Status
 
 Method = Literal["posterior", "simplex"]
@@ -129,7 +129,7 @@ def lift(
     )
     options = _Options(
         match=match,
-        one_view=False if calibrates or not batch else _has_one_view(rows, match),
+        one_camera=bool(batch) and len(rows) == 1 and not calibrates,
         method=method,
         shortlist=_as_shortlist(shortlist),
         num_starts=num_starts if camera is None else 0,
@@ -137,7 +137,7 @@ def lift(
     )
     dtype, with_posterior = rows["points2d"].dtype, bool(calibrates or method == "posterior")
     prepared = call(_prepare, prior, dtype=dtype, with_posterior=with_posterior)
-    chunks = _SHARED_CHUNKS if options.one_view else _OWN_CHUNKS if batch else (1,)
+    chunks = _SHARED_CHUNKS if options.one_camera else _OWN_CHUNKS if batch else (1,)
     marked = Rows(rows, len(batch), chunks)
     return call(_lift_rows, prepared, common, marked, options=options, schedule="auto")
 
@@ -240,20 +240,9 @@ def _as_shortlist(value: int | None) -> int | None:
     return None if value is None else checks.as_count(value, "shortlist", minimum=2)
 
 
-def _has_one_view(rows: Arrays, match: JointMatch) -> bool | None:
-    """Whether the rows differ only in their points, and miss the same joints."""
-    if len(rows) > 1:
-        return False
-    if (points := known(rows["points2d"], None)) is None:
-        return None
-    missing = np.isnan(points).reshape(-1, *points.shape[-2:])
-    missing = match.select(missing[..., 0] | missing[..., 1], 1, True)
-    return bool((missing == missing[:1]).all())
-
-
 class _Options(NamedTuple):
     match: JointMatch
-    one_view: bool | None  # None if only the running program can tell
+    one_camera: bool  # whether the rows differ only in their points
     method: Method
     shortlist: int | None
     num_starts: int  # 0 for a known camera
@@ -272,20 +261,21 @@ def _prepare(prior: Prior, *, dtype: np.dtype, with_posterior: bool) -> _Prepare
     prior = staged(prior, dtype)
     mixture = as_mixture(prior)
     posterior = (mixture, as_coarse(mixture)) if with_posterior else None
-    return _Prepared(as_cones(prior), mixture.origin, posterior)
+    cones = as_cones(prior.model.complex, prior.scale * prior.reach)
+    return _Prepared(cones, mixture.origin, posterior)
 
 
 def _lift_rows(
     prepared: _Prepared, common: Arrays, rows: Arrays, *, options: _Options, schedule: Schedule
 ) -> Lift:
     """Lift n rows: all under one view if they have the same, and otherwise each under its own."""
-    match, one_view, method, shortlist, num_starts, robust = options
+    match, one_camera, method, shortlist, num_starts, robust = options
     cones, origin, posterior = prepared
     observed = jax.vmap(lambda row: observe(common | row, match))(rows)
 
     def together(observed: Observation) -> Lift:
         if posterior is None or method == "simplex":
-            return lift_simplex(cones, origin, observed, schedule)
+            return _lift_simplex(cones, origin, observed, schedule)
         return lift_posterior(*posterior, observed, shortlist, schedule)
 
     def alone(one: Observation) -> Lift:
@@ -296,14 +286,26 @@ def _lift_rows(
 
     count = len(cones.mask)
     components = min(shortlist or count, count) if method == "posterior" else count
-    apart = functools.partial(map_in_blocks, alone, components=components, schedule=schedule)
-    if one_view is None and len(observed.points) > 1:
-        same = (observed.confidence == observed.confidence[:1]).all()
-        lifted = lax.cond(same, together, apart, observed)
-    else:
-        lifted = together(observed) if one_view and len(observed.points) else apart(observed)
+    footprint = components * COMPONENT_FLOATS
+    apart = functools.partial(map_in_blocks, alone, footprint=footprint, schedule=schedule)
+    seen = observed.confidence
+    lifted = map_views(together, apart, observed, seen) if one_camera else apart(observed)
     confidence = match.restore(lifted.confidence, rows["points2d"].shape[1])
     return dataclasses.replace(lifted, confidence=confidence)
+
+
+def _lift_simplex(
+    cones: SimplexComplex, origin: jax.Array, observed: Observation, schedule: Schedule
+) -> Lift:
+    """The paper's rule, for observations with one view, on cones that stand at `origin` (3 J,)."""
+    view = View(observed.camera[0], observed.confidence[0])
+    images = lax.collapse(jax.vmap(view.of_points)(observed.points), 1)
+    images -= view.measurement.image(origin[None])
+    found = nearest_image(cones, view.measurement, images, schedule)
+    poses = (origin[None] + found.mean).reshape(len(images), -1, 3)
+    observed = observed._replace(status=jnp.maximum(observed.status, found.status))
+    rows = observed, poses, found.sq_distance, found.simplex
+    return Lift(**jax.vmap(common_fields, (None, 0, 0, 0, 0))(view, *rows))
 
 
 def _draw_rows(
@@ -324,12 +326,12 @@ def _draw_rows(
     def draws(row: tuple[Arrays, jax.Array]) -> jax.Array:
         one = observe(common | row[0], match)
         view = one.whitening_view(mixture.size_in_image(one.camera))
-        index, parts, posterior = infer(mixture, coarse, view, one.points, shortlist)
-        each = functools.partial(
-            draw, parts=parts, posterior=posterior, roots=roots[index], view=view
-        )
+        index, log_taper = choose(coarse, view, one.points, shortlist)
+        posterior = infer(mixture.take(index), log_taper, view, one.points)
+        each = functools.partial(draw, posterior=posterior, roots=roots[index], view=view)
         keys = jax.random.split(jax.random.fold_in(key, row[1]), n)
         poses = lax.map(each, keys, batch_size=_DRAWS_AT_ONCE)
         return jnp.where(one.status == Status.INVALID.value, jnp.nan, poses)
 
-    return map_in_blocks(draws, rows, (shortlist or len(roots)) + min(n, _DRAWS_AT_ONCE), schedule)
+    components = (shortlist or len(roots)) + min(n, _DRAWS_AT_ONCE)
+    return map_in_blocks(draws, rows, components * COMPONENT_FLOATS, schedule)

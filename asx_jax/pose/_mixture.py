@@ -1,22 +1,16 @@
-"""A prior as a mixture over poses.
+"""A prior as a mixture over poses, with a Student-t for each simplex."""
 
-A component is a Student-t: a Gaussian whose covariance, noise included, is scaled by an unknown
-factor. It has the Gaussian's conditional mean. But for a pose unlike any in training, the evidence
-spreads over many components, where a Gaussian's would settle on the least wrong one.
-"""
-
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jax.typing import DTypeLike
 
 from asx_jax._linalg import dot, einsum, norm
-from asx_jax.pose._prior import Prior
+from asx_jax.density import EMPTY
+from asx_jax.pose._prior import Prior, probabilities
 
-DEGREES_OF_FREEDOM = 4
+COMPONENT_FLOATS = 8192  # about what conditioning one component holds, for 17 joints
 
 # Both are fractions of the figure's radius: of a person, about 10 mm and 1 mm.
 DEFAULT_NOISE = 0.02
@@ -83,24 +77,17 @@ def staged(prior: Prior, dtype: DTypeLike) -> Prior:
 def as_mixture(prior: Prior, dtype: DTypeLike | None = None) -> Mixture:
     """The distribution of poses that a prior stands for, `staged` if a dtype is given."""
     prior = prior if dtype is None else staged(prior, dtype)
-    origin, probability = prior.model.sphere.center, prior.model.complex.probability
+    origin, probability = prior.model.sphere.center, probabilities(prior)
     root, joints = as_displacements(prior, prior.factor), origin.reshape(-1, 3)
     spread = jnp.append(joints - joints.mean(axis=0, keepdims=True), prior.scale)
     return Mixture(
-        log_probability=jnp.where(probability > 0, safe_log(probability), -jnp.inf),
+        log_probability=jnp.where(probability > 0, safe_log(probability), EMPTY),
         mean=origin[None] + as_displacements(prior, prior.mean[:, None])[:, 0],
         covariance=einsum("tid,tie->tde", root, root),
         temperature=prior.temperature,
         origin=origin,
         radius=norm(spread) * len(joints) ** -0.5,
     )
-
-
-def log_student_t(sq_distance: jax.Array, size: jax.Array | int) -> jax.Array:
-    """The log density of a standard Student-t in `size` dimensions, at that squared distance."""
-    nu, half = DEGREES_OF_FREEDOM, jnp.asarray(size, sq_distance.dtype) / 2
-    log_peak = gammaln(nu / 2 + half) - math.lgamma(nu / 2) - half * math.log(nu * math.pi)
-    return log_peak - (nu / 2 + half) * jnp.log(1 + sq_distance / nu)
 
 
 def safe_log(values: jax.Array) -> jax.Array:

@@ -1,6 +1,5 @@
 """What is known of one pose: its 2D joints, how reliable they are, and the camera."""
 
-import functools
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 from asx_jax._linalg import divide, dot, norm
 from asx_jax._runtime import ArrayLike, checks
+from asx_jax.density import Measurement
 from asx_jax.pose._batch import Arrays, Batched, as_shaped
 from asx_jax.pose._match import JointMatch
 from asx_jax.pose._mixture import DEFAULT_NOISE, LEAST_NOISE
@@ -46,9 +46,10 @@ class View(NamedTuple):
         return self.of_points(jnp.eye(len(self.weight), dtype=self.weight.dtype))
 
     @property
-    def matrix(self) -> jax.Array:
-        """Shape (2 J, 3 J): takes a flattened pose to `of_points` of its image, flattened."""
-        return jnp.kron(self.centering, self.camera)
+    def measurement(self) -> Measurement:
+        """Takes a flattened pose to `of_points` of its image, flattened, with standard noise."""
+        matrix = jnp.kron(self.centering, self.camera)
+        return Measurement(matrix, jnp.ones_like(matrix[:, 0]))
 
     @property
     def num_observed(self) -> jax.Array:
@@ -109,35 +110,52 @@ def as_arguments(
         arguments["noise"] = as_shaped(noise, "noise", ()), 0
     for name, (array, ndim) in arguments.items():
         arguments[name] = array if array.dtype == dtype else array.astype(dtype), ndim
-        checks.require(functools.partial(_check_values, name, ndim), arguments[name][0])
+        check_values(name, arguments[name][0], ("row",), ndim)
     return arguments
 
 
-def _is_bad(name: str, values: _Values) -> _Values:
+def is_bad(name: str, values: _Values) -> _Values:
     """Which of an argument's values are wrong. NaN in a joint's values means that it is missing."""
     bad = abs(values) == np.inf if name in ("points2d", "confidence") else ~(abs(values) < np.inf)
     return bad | (values < 0) if name in ("confidence", "noise") else bad
 
 
-def _check_values(name: str, ndim: int, values: np.ndarray) -> None:
-    bad = _is_bad(name, values)
-    if bad.any():
+def check_values(name: str, array: ArrayLike, axes: tuple[str, ...], ndim: int = 0) -> None:
+    """Refuse what `is_bad`, by its place along the named `axes`. The last `ndim` are not named.
+
+    The first of `axes` stands for any number of batch axes.
+    """
+
+    def check(values: np.ndarray) -> None:
+        if not (bad := is_bad(name, values)).any():
+            return
         where = np.argwhere(bad)[0].tolist()
-        row = tuple(where[: values.ndim - ndim])
-        place = f" in row {row[0] if len(row) == 1 else row}" if row else ""
+        named = where[: values.ndim - ndim]
+        if len(named) > len(axes):
+            cut = len(named) - len(axes) + 1
+            named = [tuple(named[:cut]), *named[cut:]]
+        place = ", ".join(f"{axis} {index}" for axis, index in zip(axes, named, strict=False))
         hint = "; mark a missing joint with NaN" if name == "points2d" else ""
         rule = "finite and not negative" if name in ("confidence", "noise") else "finite"
-        raise ValueError(f"{name} must be {rule}, but holds {values[tuple(where)]}{place}{hint}")
+        found = f"{values[tuple(where)]}{' in ' * bool(place)}{place}"
+        raise ValueError(f"{name} must be {rule}, but holds {found}{hint}")
+
+    checks.require(check, array)
+
+
+def detected(points: jax.Array, confidence: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Points (..., 2) and confidences (...,), with zeros in both for a missing or bad joint."""
+    present = jnp.isfinite(points).all(axis=-1) & (confidence > 0) & (confidence < np.inf)
+    return jnp.where(present[..., None], points, 0), jnp.where(present, confidence, 0)
 
 
 def observe(given: Arrays, match: JointMatch) -> Observation:
     """One row of `as_arguments`, in the prior's joints, made safe to compute with, and judged."""
-    bad = {name: _is_bad(name, value) for name, value in given.items()}
+    bad = {name: is_bad(name, value) for name, value in given.items()}
     given = {name: jnp.where(bad[name], 0, value) for name, value in given.items()}
     confidence = given.get("confidence", jnp.ones_like(given["points2d"][:, 0]))
-    points, confidence = match.select(given["points2d"], 0, 0), match.select(confidence, 0, 0)
-    present = ~jnp.isnan(points).any(axis=1) & (confidence > 0)
-    points, confidence = jnp.where(present[:, None], points, 0), jnp.where(present, confidence, 0)
+    points, confidence = detected(*(match.select(x, 0, 0) for x in (given["points2d"], confidence)))
+    present = confidence > 0
     if "camera" in given:
         degenerate = _is_flat(given["camera"]) | (present.sum() < 2)
     else:

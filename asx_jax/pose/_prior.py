@@ -5,18 +5,22 @@ import warnings
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from asx_jax._runtime import ArrayLike, checks, to_device, to_host
-from asx_jax.model import Model, encode, fit
+from asx_jax._linalg import divide, dot, norm, relative
+from asx_jax._runtime import ArrayLike, Weighted, call, checks
+from asx_jax.density import moments, neighbours, rounding
+from asx_jax.model import Encoding, Model, encode, fit
 from asx_jax.pose._batch import as_poses
 from asx_jax.pose._names import find_hips, mirror_joints
 from asx_jax.pose._skeleton import H36M, Skeleton
+from asx_jax.projection import to_dense
 
 # A simplex has too few poses for a covariance of its own, so it borrows these shares of three
 # others. They were chosen on validation trials and actions of CMU's motion capture.
 _NEIGHBOURS_SHARE, _RESIDUAL_SHARE, _GLOBAL_SHARE = 0.3, 0.4, 0.04
-_NEIGHBOURHOOD = 0.04  # of all the poses
 _MOST_NEIGHBOURS_SEARCHED = 16384
 _RIDGE = 1e-7
 
@@ -35,7 +39,8 @@ class Prior:
 
     Its k coefficients and its residual, side by side, are `mean[t] + z @ factor[t]` for a
     standard z. Any values of the bases, `mean` and `factor` are valid, and all three are of order
-    1 in any unit, so an optimiser can tune them freely.
+    1 in any unit, so an optimiser can tune them freely. So are any of `model.complex.probability`:
+    a simplex's probability is the size of its entry, over the sum of the sizes.
 
     Attributes:
         model: The model of the flattened poses. Its bases are `model.complex.bases`.
@@ -89,7 +94,8 @@ def fit_prior(
     """Learn a prior for `lift` from 3D poses.
 
     It fits a model as `asx.fit` does, and gives each simplex the mean and covariance of the poses
-    nearest to it. The data set the prior's shape, so like `asx.fit` this cannot run under `jit`.
+    nearest to it. It runs under `jit` and `vmap` as `asx.fit` does. There the poses' values are
+    not known, so nothing warns, and the prior has a skeleton only if one is given.
 
     Args:
         key: A random key.
@@ -120,27 +126,28 @@ def fit_prior(
         Wang, Flynn, Wang and Yuille, "Representing Data by a Mixture of Activated Simplices".
     """
     checks.check_choice(sphere, "sphere", ("center", "normalize"))
-    smoothing = float(checks.as_scalar(smoothing, "smoothing", float, allow_zero=True))
-    temperature = float(checks.as_scalar(temperature, "temperature", float))
     if options.get("standardize"):
         raise ValueError("fit_prior cannot standardize: a pose's coordinates share one unit")
-    checks.refuse_traced(
-        "the poses set a prior's shape, so call fit_prior outside jit and vmap", key, poses
-    )
     poses = as_poses(poses, "poses", skeleton)
     if poses.ndim != 3 or len(poses) < 2 or poses.shape[1] < 2:
         raise ValueError(f"poses must have shape (n, J, 3) with n, J >= 2, not {poses.shape}")
+    smoothing = checks.as_scalar(smoothing, "smoothing", poses.dtype, allow_zero=True)
+    temperature = checks.as_scalar(temperature, "temperature", poses.dtype)
+    weight = checks.as_sample_weight(options.get("sample_weight"), len(poses), poses.dtype)
+
+    def examine(poses: np.ndarray, weight: np.ndarray) -> None:
+        nonlocal skeleton
+        skeleton = skeleton or (H36M if _fits_h36m(poses[weight > 0]) else None)
+        _warn_unless_facing_forward(poses[weight > 0], skeleton)
+
+    checks.require(examine, poses, weight)
     data = poses.reshape(len(poses), -1)
     max_simplices = max_simplices if options.get("prune", True) else None
     model = fit(key, data, num_bases, sphere, max_simplices=max_simplices, **options)
-    weight = checks.as_sample_weight(options.get("sample_weight"), len(data), np.float64)
-    on_host = to_host((model, data, weight, encode(model, data)))
-    known = on_host[1][on_host[2] > 0].reshape(-1, *poses.shape[1:])
-    skeleton = skeleton or (H36M if _fits_h36m(known) else None)
-    _warn_unless_facing_forward(known, skeleton)
-    fields = (*_statistics(smoothing, *on_host), temperature)
-    arrays = jax.tree.map(lambda x: np.asarray(x, data.dtype), fields)
-    return to_device(Prior(model, *arrays).replace(skeleton=skeleton), model)
+    rows = Weighted((data, weight, encode(model, data)), divided=False)
+    return Prior(model, *call(_statistics, model, smoothing, temperature, rows)).replace(
+        skeleton=skeleton
+    )
 
 
 def _fits_h36m(poses: np.ndarray) -> bool:
@@ -167,55 +174,52 @@ def _warn_unless_facing_forward(poses: np.ndarray, skeleton: Skeleton | None) ->
         warnings.warn(
             f"the poses {' and '.join(faults)}, as in world coordinates, so the prior will lift "
             "badly; pass them through face_forward first",
-            stacklevel=3,
+            stacklevel=5,
         )
 
 
 def _statistics(
-    smoothing: float, model: Any, data: np.ndarray, weight: np.ndarray, code: Any
-) -> tuple[Any, ...]:
-    """A prior's scale, reach, mean and factor, in float64 on the host."""
-    complex, (num_simplices, k) = model.complex, model.complex.mask.shape
-    scale = np.sqrt(np.average(code.length.astype(float) ** 2, weights=weight))
-    points = (data.astype(float) - model.sphere.center) / scale
-    coefficients = code.weights * (code.length / scale)[:, None]
-    members = [np.flatnonzero((code.simplex == t) & (weight > 0)) for t in range(num_simplices)]
-    residuals = points.copy()
-    for rows, vertices in zip(members, complex.vertices, strict=True):
-        residuals[rows] -= coefficients[rows] @ complex.bases[vertices]
-    pooled = _RESIDUAL_SHARE * _moments(residuals, weight)[1]
-    pooled += _GLOBAL_SHARE * _moments(points, weight)[1]
-    searched = np.flatnonzero(weight)
-    searched = searched[:: -(-len(searched) // _MOST_NEIGHBOURS_SEARCHED)]
-    around = points[searched], weight[searched]
+    model: Model,
+    smoothing: jax.Array,
+    temperature: jax.Array,
+    rows: tuple[jax.Array, jax.Array, Encoding],
+) -> tuple[jax.Array, ...]:
+    """A prior's scale, reach, mean, factor and temperature."""
+    (data, weight, code), complex = rows, model.complex
+    weight = jnp.where(jnp.isfinite(data).all(axis=1), relative(weight, weight.max()), 0)
+    length = jnp.where(weight > 0, code.length, 0)
+    scale = norm(length * jnp.sqrt(weight / weight.sum()))
+    points = jnp.where(weight[:, None] > 0, data - model.sphere.center[None], 0) / scale
+    coefficients = jnp.where(weight[:, None] > 0, code.weights, 0) * (length / scale)[:, None]
+    dense = to_dense(complex.vertices[code.simplex], coefficients, len(complex.bases))
+    residuals, k = points - dot(dense, complex.bases), coefficients.shape[1]
+    pooled = _RESIDUAL_SHARE * moments(residuals, weight)[1]
+    pooled += _GLOBAL_SHARE * moments(points, weight)[1]
+    stride, own = -(-len(data) // _MOST_NEIGHBOURS_SEARCHED), jnp.hstack([coefficients, residuals])
+    searched, searched_weight = points[::stride], weight[::stride]
 
-    means, factors = [], []
-    for rows, vertices, mask in zip(members, complex.vertices, complex.mask, strict=True):
-        if len(rows):
-            own = np.hstack([coefficients[rows], residuals[rows]])
-            mean, covariance = _moments(own, weight[rows])
-        else:  # other simplices took all its poses
-            mean = np.concatenate([mask / mask.sum(), np.zeros(points.shape[1])])
-            covariance = np.zeros((len(mean), len(mean)))
-        middle = mean[:k] @ complex.bases[vertices] + mean[k:]
-        covariance[k:, k:] += smoothing * (pooled + _NEIGHBOURS_SHARE * _nearby(middle, *around))
-        means.append(mean)
-        factors.append(np.linalg.cholesky(covariance + _RIDGE * np.eye(len(mean))).T)
-    return scale, code.length[weight > 0].max() / scale, np.stack(means), np.stack(factors)
+    def of_simplex(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        mask, own_weight = complex.mask[t].astype(own.dtype), weight * (code.simplex == t)
+        mean, covariance = moments(own, own_weight)
+        centroid = jnp.pad(divide(mask, mask.sum()), (0, points.shape[1]))
+        mean = jnp.where(own_weight.any(), mean, centroid)  # other simplices may take all its poses
+        middle = dot(mean[:k], complex.bases[complex.vertices[t]]) + mean[k:]
+        near, near_weight = neighbours(middle, searched, searched_weight)
+        nearby = moments(searched[near], near_weight)[1]
+        covariance = covariance.at[k:, k:].add(smoothing * (pooled + _NEIGHBOURS_SHARE * nearby))
+        covariance += _RIDGE * jnp.eye(len(mean), dtype=mean.dtype)
+        root = lax.linalg.cholesky(covariance)  # rounding can defeat this, for very few poses
+        wider = lax.linalg.cholesky(covariance + jnp.diag(rounding(covariance)))
+        return mean, jnp.where(jnp.isnan(root).any(), wider, root).T
 
-
-def _nearby(middle: np.ndarray, points: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The covariance (d, d) of those of the points (n, d) that are nearest to `middle` (d,)."""
-    count = min(len(points), max(16, round(_NEIGHBOURHOOD * len(points))))
-    rows = np.argpartition(((points - middle) ** 2).sum(axis=1), count - 1)[:count]
-    return _moments(points[rows], weight[rows])[1]
+    mean, factor = lax.map(of_simplex, jnp.arange(len(complex.mask), dtype=code.simplex.dtype))
+    return scale, length.max() / scale, mean, factor, temperature
 
 
-def _moments(rows: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean (d,) and covariance (d, d) of rows (n, d)."""
-    share = weight / weight.sum()
-    mean = share @ rows
-    return mean, (rows - mean).T * share @ (rows - mean)
+def probabilities(prior: Prior) -> jax.Array:
+    """Shape (T,): those of the simplices, whatever an optimiser has done to their entries."""
+    sizes = abs(prior.model.complex.probability)
+    return sizes / sizes.sum()
 
 
 def check_prior(prior: Any) -> None:

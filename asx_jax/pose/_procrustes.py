@@ -14,6 +14,7 @@ from jax import lax
 from asx_jax._linalg import divide, dot, einsum, norm
 
 _STEPS = 6
+_LEAN = 1e-4
 _SQUARINGS = 3
 
 
@@ -36,7 +37,10 @@ def procrustes(shapes: jax.Array, image: jax.Array) -> jax.Array:
         product, shown_size = shown(rotation)
         return orthonormal(shown_size * cross + bound * rotation - product)
 
-    rotation = lax.fori_loop(0, _STEPS, step, orthonormal(cross))
+    # An image on a line gives `cross` a rank of 1. Every step would keep that, and multiply the
+    # derivative by 1e9. So the start leans a little towards the front view.
+    lean = _LEAN * jnp.sqrt(bound) * jnp.eye(2, 3, dtype=image.dtype)[:, :, None]
+    rotation = lax.fori_loop(0, _STEPS, step, orthonormal(cross + lean))
     return rotation * size / shown(rotation)[1]
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from asx_jax._linalg import dot
 from asx_jax.pose._observation import Observation, View
-from asx_jax.projection import Status
+from asx_jax.projection import Status, register_result
 
 
-@jax.tree_util.register_dataclass
+@register_result
 @dataclasses.dataclass(frozen=True)
 class Lift:
     """3D poses that explain 2D points: `to_image(pose, camera, translation)` is close to them.
@@ -37,7 +37,7 @@ class Lift:
     status: jax.Array
 
 
-@jax.tree_util.register_dataclass
+@register_result
 @dataclasses.dataclass(frozen=True)
 class PosteriorLift(Lift):
     """A `Lift` whose pose is the posterior mean.

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax._linalg import dot, einsum
-from asx_jax.pose._cholesky import cholesky_and_inverse
-from asx_jax.pose._mixture import Mixture, log_student_t
+from asx_jax.density import log_student_t, whitening
+from asx_jax.pose._mixture import Mixture
 from asx_jax.pose._observation import View
 
 SHORTLIST = 12  # within 1% of the error of all 256, on validation trials of CMU's motion capture
@@ -39,7 +39,7 @@ class Coarse(NamedTuple):
         centering, sq_scale = view.centering, jnp.sum(view.camera**2) / 2
         covariance = sq_scale * dot(dot(centering, self.covariance), centering.T)
         covariance += jnp.eye(len(points), dtype=points.dtype)
-        whitener = cholesky_and_inverse(covariance[None])[1][0]
+        whitener = whitening(covariance[None])[0][0]
         mean = einsum("jk,kat->jat", dot(whitener, centering), self.mean)
         image = dot(whitener, view.of_points(points))
         return Whitened(self.log_probability, mean, image, whitener, view.num_observed)
@@ -70,10 +70,13 @@ class Whitened(NamedTuple):
     whitener: jax.Array
     num_observed: jax.Array
 
+    def shown(self, cameras: jax.Array) -> jax.Array:
+        """Each component's image (J, 2, T), for cameras (2, 3, T) or (2, 3, 1)."""
+        return sum(cameras[None, :, axis] * self.mean[:, None, axis] for axis in range(3))  # type: ignore[return-value]
+
     def innovation(self, cameras: jax.Array) -> jax.Array:
-        """The image less each component's (J, 2, T), for cameras (2, 3, T) or (2, 3, 1)."""
-        shown = sum(cameras[None, :, axis] * self.mean[:, None, axis] for axis in range(3))
-        return self.image[:, :, None] - shown
+        """Shape (J, 2, T): the image less each component's."""
+        return self.image[:, :, None] - self.shown(cameras)
 
     def log_evidence(self, innovation: jax.Array) -> jax.Array:
         """Shape (T,), up to a constant."""
@@ -102,4 +105,10 @@ def choose(
 ) -> tuple[jax.Array, jax.Array]:
     """`best_few` of the components, for points (J, 2) under a whitening view."""
     whitened = coarse.whiten(view, points)
-    return best_few(whitened.log_evidence(whitened.innovation(view.camera[:, :, None])), count)
+    # With the square expanded, many images under one view share a matrix product.
+    shown = lax.collapse(whitened.shown(view.camera[:, :, None]), 0, 2)
+    usual = lax.stop_gradient(shown[:, 0])
+    shown, image = shown - usual[:, None], whitened.image.ravel() - usual
+    sq_distance = jnp.sum(image**2) - 2 * dot(image, shown) + jnp.sum(shown**2, axis=0)
+    log_likelihood = log_student_t(jnp.maximum(sq_distance, 0), whitened.num_observed)
+    return best_few(whitened.log_probability + log_likelihood, count)

@@ -16,7 +16,7 @@ from asx_jax._archive import read_archive
 from asx_jax.io._saved import VERSION
 
 
-@pytest.fixture(scope="module", params=range(1, VERSION + 1))
+@pytest.fixture(scope="module", params=[1, 2])
 def version(request):
     return request.param
 
@@ -32,8 +32,17 @@ def answers(pinned):
         return dict(arrays)
 
 
-@pytest.mark.parametrize("name", ["model.asx", "classifier.asx", "prior.asx"])
-def test_a_file_opens_whole_and_keeps_its_version(version, pinned, name, tmp_path):
+FILES = [(v, f"{kind}.asx") for v in (1, 2) for kind in ("model", "classifier", "prior")]
+FILES += [(3, "density.asx")]  # which is all that version 3 adds
+
+
+def test_the_newest_version_is_pinned():
+    assert max(FILES)[0] == VERSION
+
+
+@pytest.mark.parametrize(("version", "name"), FILES)
+def test_a_file_opens_whole_and_keeps_its_version(version, name, tmp_path):
+    pinned = Path(__file__).parent / f"version_{version}"
     asx.save(tmp_path / name, asx.load(pinned / name))
     (header, arrays), (expected, saved) = read_archive(tmp_path / name), read_archive(pinned / name)
     assert (header["version"], header["settings"]) == (version, expected["settings"])
@@ -61,6 +70,16 @@ def test_the_prior_lifts_as_it_did(pinned, answers):
     prior = asx.load(pinned / "prior.asx")
     found = asx.pose.lift(prior, answers["points2d"], np.eye(2, 3, dtype="f4"), noise=0.05).pose
     np.testing.assert_allclose(found, answers["lifted"], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_density_conditions_as_it_did():
+    pinned = Path(__file__).parent / "version_3"
+    density, answers = asx.load(pinned / "density.asx"), dict(np.load(pinned / "answers.npz"))
+    assert density.model.feature_names == ("x", "y", "z")
+    found = asx.condition(density, answers["rows"])
+    for name in ("mean", "variance", "log_evidence"):
+        np.testing.assert_allclose(getattr(found, name), answers[name], rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.slow

@@ -1,8 +1,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
+import asx_jax as asx
 from asx_jax import Status, pose
 from tests.pose.truth import in_float64
 
@@ -94,6 +96,45 @@ def test_bad_rows_leave_the_other_rows_gradients_alone(prior, points, camera, me
     assert status.tolist() == [Status.INVALID, Status.DEGENERATE] * 2 + [Status.OPTIMAL] * 2
     for found, wanted in zip(gradients, expected, strict=True):
         np.testing.assert_allclose(found, wanted, equal_nan=False)
+
+
+@pytest.mark.slow
+def test_an_image_on_a_line_leaves_another_rows_gradient_alone(prior, points):
+    def second(bases, points):
+        return jnp.sum(pose.lift(prior.replace(bases=bases), points, num_starts=2).pose[1] ** 2)
+
+    gradient, points = jax.jit(jax.grad(second, (0, 1))), points[:2].copy()
+    expected = gradient(prior.bases, points)
+    points[0] = np.nan
+    points[0, [0, 7, 8, 9]] = [[100, 0], [100, 50], [100, 100], [100, 125]]
+    for found, wanted in zip(gradient(prior.bases, points), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, equal_nan=False)
+
+
+@pytest.mark.slow
+def test_adam_on_every_float_leaf_leaves_a_prior_that_saves(prior, poses, points, camera, tmp_path):
+    def loss(prior):
+        return jnp.mean((pose.lift(prior, points[0], camera).pose - poses[0]) ** 2)
+
+    @jax.jit
+    def step(prior, floats, state):
+        whole = lambda floats: jax.tree.map(lambda x, y: x if y is None else y, prior, floats)  # noqa: E731
+        updates, state = adam.update(jax.grad(lambda x: loss(whole(x)))(floats), state)
+        floats = optax.apply_updates(floats, updates)
+        return whole(floats), floats, state
+
+    adam, floats = optax.adam(0.02), jax.tree.map(lambda x: x if x.dtype == "f4" else None, prior)
+    tuned, state = prior, adam.init(floats)
+    for _ in range(20):
+        tuned, floats, state = step(tuned, floats, state)
+    assert tuned.model.complex.probability.min() < 0
+    asx.save(tmp_path / "tuned.asx", tuned)
+    saved = asx.load(tmp_path / "tuned.asx")
+    probability = np.asarray(saved.model.complex.probability)
+    assert probability.min() > 0
+    assert probability.sum() == pytest.approx(1)
+    assert loss(saved) == pytest.approx(loss(tuned), rel=1e-3)
+    assert loss(saved) < loss(prior)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "simplex"}, {"robust": True}], ids=str)

@@ -64,7 +64,6 @@ def test_replace_changes_only_what_is_named(prior):
         (lambda x: pose.fit_prior(KEY, x, 4, temperature=0), "temperature must be"),
         (lambda x: pose.fit_prior(KEY, x, 4, smoothing=-1), "smoothing must be"),
         (lambda x: pose.fit_prior(KEY, x, 4, standardize=True), "cannot standardize"),
-        (jax.jit(lambda x: pose.fit_prior(KEY, x, 4)), "outside jit"),
     ],
 )
 def test_bad_arguments_are_named(poses, call, message):
