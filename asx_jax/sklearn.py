@@ -1,4 +1,4 @@
-"""A scikit-learn transformer and classifier over the functional core.
+"""A scikit-learn transformer, classifier and imputer over the functional core.
 
 They need the `sklearn` extra. They compute in float32 unless JAX's x64 setting is on, and return
 NumPy arrays in the dtype of their input.
@@ -14,16 +14,17 @@ import numpy as np
 
 from asx_jax._runtime import ArrayLike, checks
 from asx_jax.classifier import Classifier, class_distances, classify, fit_classifier
+from asx_jax.density import condition, fit_density, log_density
 from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer
 from asx_jax.model import Model, TableWarning, basis_weights, examine, fit, reconstruct
-from asx_jax.sphere import Kind, from_sphere, to_sphere
+from asx_jax.sphere import Kind, column_label, from_sphere, to_sphere
 
 checks.import_extra("sklearn", "sklearn")
 
 from sklearn import base, preprocessing  # noqa: E402
 from sklearn.utils import Tags, multiclass, validation  # noqa: E402
 
-__all__ = ["SimplexClassifier", "SimplexTransformer"]
+__all__ = ["SimplexClassifier", "SimplexImputer", "SimplexTransformer"]
 
 _FLOATS = [np.float64, np.float32]
 
@@ -174,6 +175,75 @@ class SimplexClassifier(base.ClassifierMixin, base.BaseEstimator):
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
 
+@dataclasses.dataclass(eq=False, repr=False)
+class SimplexImputer(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstimator):
+    """Fills NaN by its posterior mean: `asx.fit_density`, then `asx.condition`.
+
+    The parameters are those of `asx.fit_density`, with `random_state` in place of the key. Unlike
+    there, `standardize` is on by default.
+
+    Attributes:
+        density_: The fitted `Density`, for `asx.condition`, `asx.save` and the rest.
+        n_features_in_: The number of columns, d.
+        feature_names_in_: Their names, if they had any.
+
+    Example:
+        >>> x = np.linspace(-1, 1, 200)
+        >>> imputer = SimplexImputer(8, random_state=0).fit(np.c_[x, x**2, 2 * x])
+        >>> imputer.transform([[0.9, np.nan, np.nan]]).round(1).tolist()
+        [[0.9, 0.8, 1.8]]
+    """
+
+    num_bases: int | None = None
+    _: dataclasses.KW_ONLY
+    sphere: Kind = "center"
+    standardize: bool = True
+    max_simplices: int | None = None
+    rank: int = 12
+    smoothing: ArrayLike | None = None
+    temperature: float | None = None
+    random_state: Seed = None
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Learn a density from `X` (n, d), in which NaN marks a gap. `y` is not used."""
+        table, options = self._validated(X, ensure_min_samples=2), self.get_params(deep=False)
+        names = tuple(getattr(self, "feature_names_in_", ())) or None
+        if (empty := np.flatnonzero(np.isnan(table).all(axis=0))).size:
+            raise ValueError(f"X has nothing observed in {column_label(int(empty[0]), names)}")
+        density = fit_density(
+            _as_key(options.pop("random_state")), table, progress=False, **options
+        )
+        model = dataclasses.replace(density.model, feature_names=names)
+        self.density_ = dataclasses.replace(density, model=model)
+        return self
+
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """A copy of `X` (n, d) with its gaps filled."""
+        validation.check_is_fitted(self)
+        table = self._validated(X, reset=False)
+        filled = np.asarray(condition(self.density_, table).mean, table.dtype)
+        return np.where(np.isnan(table), filled, table)
+
+    def score(self, X: ArrayLike, y: object = None) -> float:
+        """The mean log density of the rows of `X` (n, d), with their gaps marginalised."""
+        validation.check_is_fitted(self)
+        return float(
+            np.mean(np.asarray(log_density(self.density_, self._validated(X, reset=False))))
+        )
+
+    def _validated(self, X: ArrayLike, **options: Any) -> np.ndarray:
+        options |= {"dtype": _FLOATS, "ensure_all_finite": "allow-nan"}
+        table = validation.validate_data(self, X, **options)
+        # scikit-learn reads masked values and dates as numbers. Here the first are gaps.
+        return np.where(np.isnan(checks.as_real(X, "X")), np.nan, table)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
 def _fit(
     estimator: base.BaseEstimator,
     function: Callable[..., Fitted],
@@ -193,9 +263,7 @@ def _fit(
     totals = np.bincount(copies.ravel(), weight)
     rows, totals = rows[totals > 0], totals[totals > 0] / totals.max()
     options |= estimator.get_params(deep=False)
-    key = jax.random.key(
-        validation.check_random_state(options.pop("random_state")).randint(2**31 - 1)
-    )
+    key = _as_key(options.pop("random_state"))
     with warnings.catch_warnings(action="ignore", category=TableWarning):  # it would misnumber rows
         fitted = function(
             key, table[rows], *(y[rows] for y in labels), sample_weight=totals, **options
@@ -203,6 +271,10 @@ def _fit(
     names = tuple(getattr(estimator, "feature_names_in_", ())) or None
     examine(np.asarray(checks.as_float(table, "X")), weight, fitted.sphere, names)
     return dataclasses.replace(fitted, feature_names=names)
+
+
+def _as_key(seed: Seed) -> jax.Array:
+    return jax.random.key(validation.check_random_state(seed).randint(2**31 - 1))
 
 
 def _as_rows(estimator: base.BaseEstimator, X: ArrayLike) -> np.ndarray:

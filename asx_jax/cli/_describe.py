@@ -14,13 +14,17 @@ def print_facts(facts: Mapping[str, str]) -> None:
         print(f"{name + ':':<{width}}{fact}".replace("\n", "\n" + " " * width))
 
 
-def describe(fitted: "asx.Model | asx.Classifier | asx.pose.Prior") -> dict[str, str]:
-    """The facts about a model, a classifier or a pose prior."""
+def describe(fitted: "asx.Model | asx.Classifier | asx.Density | asx.pose.Prior") -> dict[str, str]:
+    """The facts about a model, a classifier, a density or a pose prior."""
     if isinstance(fitted, asx.Model):
         return {"kind": "model", **_columns(fitted), **_complex(fitted.complex)}
     if isinstance(fitted, asx.Classifier):
         about = {"kind": "classifier", **_classes(fitted)}
         return about | _columns(fitted) | _complex(fitted.complexes)
+    if isinstance(fitted, asx.Density):
+        shares = ", ".join(f"{share:.3g}" for share in np.asarray(fitted.smoothing))
+        smoothing = f"{shares}, at the temperature {float(fitted.temperature):.3g}"
+        return describe(fitted.model) | {"kind": "density", "smoothing": smoothing}
     about = {
         "kind": "pose prior",
         "joints": str(fitted.num_joints),

@@ -18,7 +18,7 @@ import asx_jax as asx
 from asx_jax.cli import _quality
 from asx_jax.cli._advice import Places, advice_as_notes, as_flag
 from asx_jax.cli._describe import describe, print_facts
-from asx_jax.cli._input import file_title, read_samples
+from asx_jax.cli._input import check_gaps, file_title, read_samples
 from asx_jax.cli._memory import check_memory
 from asx_jax.cli._messages import counted, note
 from asx_jax.cli._output import check_output
@@ -44,13 +44,13 @@ def run(args: Namespace) -> None:
     started = time.monotonic()
     with jax.enable_x64(args.float64):
         try:
-            pieces = read_samples(args, dtype, functools.partial(_admit, args))
+            admit = functools.partial(_admit, args)
+            pieces = read_samples(args, dtype, admit, keep_gaps=args.fill_gaps)
             places = Places(first := next(pieces))
             pieces = map(places.add, itertools.chain([first], pieces))
             with advice_as_notes(places):
-                facts = (_fit_model if args.label is None else _fit_classifier)(
-                    args, pieces, places
-                )
+                fit = _fit_density if args.fill_gaps else _fit_model
+                facts = (fit if args.label is None else _fit_classifier)(args, pieces, places)
         except KeyboardInterrupt as interrupt:
             raise KeyboardInterrupt(*interrupt.args or [_how_to_resume(args)]) from None
     print_facts(facts | {"saved": f"{args.output}, after {time.monotonic() - started:.1f} s"})
@@ -86,6 +86,19 @@ def _fit_model(args: Namespace, pieces: Iterator[Samples], places: Places) -> di
                 again = functools.partial(fit, checkpoint=None)
                 facts["held out"] = _quality.held_out_error(again, rows, args.seed)
     return tuned | describe(model) | facts
+
+
+def _fit_density(args: Namespace, pieces: Iterator[Samples], _: Places) -> dict[str, str]:
+    (samples,) = pieces
+    rows = check_gaps(samples)
+    density = asx.fit_density(
+        jax.random.key(args.seed), rows, **_options(args, len(rows), _MODEL_ONLY)
+    )
+    model = dataclasses.replace(density.model, feature_names=samples.names)
+    density, gaps = dataclasses.replace(density, model=model), np.isnan(rows)
+    asx.save(args.output, density)
+    incomplete = f"{gaps.any(axis=1).sum():,} incomplete, with {counted(int(gaps.sum()), 'gap')}"
+    return describe(density) | {"rows": f"{len(rows):,} ({incomplete})"}
 
 
 def _fit_classifier(args: Namespace, pieces: Iterator[Samples], _: Places) -> dict[str, str]:
@@ -148,6 +161,8 @@ def _check_flags(args: Namespace) -> None:
         for name in _given(args, names):
             raise ValueError(f"{as_flag(name)} {reason}")
 
+    if args.fill_gaps:
+        refuse(("label", "tune", "stream"), "does not go with --fill-gaps")
     if args.label is None:
         refuse(_CLASSIFIER_ONLY, "is for a classifier; name its classes with --label")
     else:

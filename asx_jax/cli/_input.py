@@ -10,7 +10,9 @@ import numpy as np
 
 from asx_jax._archive import read_archive
 from asx_jax.classifier import Classifier
+from asx_jax.cli._messages import listed
 from asx_jax.cli._tables import STANDARD_INPUT, Layout, Roles, Samples, choose_samples, read_tables
+from asx_jax.density import Density
 from asx_jax.io import load
 from asx_jax.model import Model
 from asx_jax.pose import Prior
@@ -22,8 +24,11 @@ def read_samples(
     admit: Callable[[Samples], None],
     width: int | None = None,
     names: Sequence[str] | None = None,
+    *,
+    keep_gaps: bool = False,
+    pass_through: bool = False,
 ) -> Iterator[Samples]:
-    """The complete samples of `args.file`, in pieces. An error in reading names the file.
+    """The samples of `args.file`, in pieces. An error in reading names the file.
 
     Args:
         args: The parsed flags.
@@ -31,18 +36,33 @@ def read_samples(
         admit: Sees the first piece before its values are scanned, to refuse a job at once.
         width: The number of a model's features, if the samples are for a model.
         names: Their names.
+        keep_gaps: Whether a missing cell stays, as NaN.
+        pass_through: Whether columns of text are passed over, and not refused.
     """
     layout = Layout(**{flag: getattr(args, flag) for flag in vars(Layout())})
-    roles = Roles(tuple(args.columns), tuple(args.ignore), tuple(args.id), args.label)
+    roles = Roles(tuple(args.columns), tuple(args.ignore), tuple(args.id), args.label, pass_through)
+    can_fill = args.command == "fit" and args.label is None
     try:
         tables = read_tables(args.file, layout, {args.label, *args.id}, args.stream)
         for samples in choose_samples(tables, roles, dtype, width=width, names=names):
             if not samples.table.continues:
                 admit(samples)
-            yield samples.checked(args.skip_incomplete)
+            yield samples.checked(args.skip_incomplete, keep_gaps, can_fill)
     except (ValueError, MemoryError, ImportError) as error:
         kind = next(k for k in (ValueError, MemoryError, ImportError) if isinstance(error, k))
         raise kind(f"{file_title(args.file)}: {error}") from None
+
+
+def check_gaps(samples: Samples) -> np.ndarray:
+    """The rows (n, d) to learn a density from. A column with no number is refused by its name."""
+    rows = samples.gathered()
+    if empty := [samples.features[j] for j in np.flatnonzero(np.isnan(rows).all(axis=0))]:
+        table = samples.table
+        raise ValueError(
+            f"there is no number in {listed([*map(table.column_title, empty)])}; "
+            f"pass --ignore {','.join(map(table.argument, empty))}"
+        )
+    return rows
 
 
 def file_title(path: Path) -> str:
@@ -50,13 +70,13 @@ def file_title(path: Path) -> str:
 
 
 @contextlib.contextmanager
-def loaded(path: Path) -> Iterator[Model | Classifier | Prior]:
+def loaded(path: Path) -> Iterator[Model | Classifier | Density | Prior]:
     """A saved result, with JAX set to compute in the precision that it was saved in."""
     _, arrays = read_archive(path)
     with jax.enable_x64(any(array.dtype == np.float64 for array in arrays.values())):
         yield load(path)
 
 
-def for_rows(fitted: Model | Classifier | Prior) -> Model | Classifier:
-    """What applies to the rows of a table: for a pose prior, its model of the flattened poses."""
-    return fitted.model if isinstance(fitted, Prior) else fitted
+def for_rows(fitted: Model | Classifier | Density | Prior) -> Model | Classifier:
+    """What applies to the rows of a table: for a density or a pose prior, its model."""
+    return fitted.model if isinstance(fitted, Density | Prior) else fitted

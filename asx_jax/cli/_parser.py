@@ -26,6 +26,7 @@ def make_parser() -> argparse.ArgumentParser:
     for name, add_arguments, summary in [
         ("fit", _fit, "learn a model from a table, or with --label a classifier"),
         ("project", _project, "write each row's simplex, weights and error, or its class"),
+        ("impute", _impute, "fill a table's gaps, and leave every other cell as it was"),
         ("bases", _bases, "write a model's bases, in the data's units"),
         ("plot", _plot, "draw a model's complex and its bases' profiles"),
         ("sample", _sample, "draw new rows from a model"),
@@ -68,6 +69,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _option(model, "--radius R", _values.positive, "scales the hull of the bases (default: 1)")
     scaling = "divide each column by its standard deviation, for columns in different units"
     model.add_argument("--standardize", action="store_true", help=scaling)
+    gaps = "learn from incomplete rows too, and save a density, which impute can use"
+    model.add_argument("--fill-gaps", action="store_true", help=gaps)
     model.add_argument("--no-prune", action="store_true", help="keep every activated simplex")
     _option(model, "--max-simplices N", _values.count, "prune to at most this many")
     _option(model, "--simplex-penalty X", _values.non_negative, "pruning's cost for a simplex")
@@ -114,6 +117,24 @@ def _project(parser: argparse.ArgumentParser) -> None:
     _table(parser)
 
 
+def _impute(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE [-o FILLED] [options]"
+    parser.add_argument("file", type=Path, metavar="FILE", help=_TABLE)
+    _output(parser, "FILLED", "a .csv, .tsv, .xlsx or .npy file (default: print CSV)")
+    for flag, text in [
+        ("--deviations", "add each filled cell's standard deviation, in a column NAME_sd"),
+        ("--log-density", "add each row's log density, which is low for an unusual row"),
+        ("--no-standardize", "the columns share one unit, as pixels and spectra do"),
+        ("--float64", "compute in float64"),
+    ]:
+        parser.add_argument(flag, action="store_true", help=text)
+    _option(parser, "--model FILE", Path, "use this density from `fit --fill-gaps`, and learn none")
+    _option(parser, "--bases N", _values.count, "as for fit", dest="num_bases")
+    _seed(parser)
+    parser.set_defaults(label=None, skip_incomplete=False, stream=False)
+    _table(parser, whole=True)
+
+
 def _bases(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL", help=_MODEL)
     _output(parser, "OUT", _ROWS_OUT)
@@ -151,7 +172,8 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     _seed(parser)
 
 
-def _table(parser: argparse.ArgumentParser) -> None:
+def _table(parser: argparse.ArgumentParser, whole: bool = False) -> None:
+    """The flags for reading a table. One that is needed `whole` is neither cut nor streamed."""
     roles = parser.add_argument_group(
         "columns",
         "COLUMNS are names, numbers from 1, ranges such as 2-5 or 3-, or last, joined by commas.",
@@ -167,21 +189,16 @@ def _table(parser: argparse.ArgumentParser) -> None:
     layout.add_argument("--samples-in", choices=("rows", "columns"), help="which way samples lie")
     _option(layout, "--header ROW", _values.header, "the row of the names, from 1; or none")
     _option(layout, "--skip ROWS", _values.rows, "rows to pass over, as in 1-3,90", action="extend")
-    layout.add_argument(
-        "--skip-incomplete",
-        action="store_true",
-        help="leave out rows that lack a value, and say so",
-    )
     _option(layout, "--delimiter D", _values.delimiter, "comma, semicolon, tab, space, or another")
     _option(layout, "--decimal MARK", _values.decimal, "point or comma")
     _option(layout, "--encoding NAME", str, "of text that is not Unicode, such as cp1252")
     _option(layout, "--sheet NAME", str, "the sheet of a workbook, by name or number")
     _option(layout, "--array NAME", str, "the array of an .npz or .mat file")
-    layout.add_argument(
-        "--stream",
-        action="store_true",
-        help="read text, Parquet or .npy in pieces, in bounded memory",
-    )
+    if not whole:
+        incomplete = "leave out rows that lack a value, and say so"
+        layout.add_argument("--skip-incomplete", action="store_true", help=incomplete)
+        stream = "read text, Parquet or .npy in pieces, in bounded memory"
+        layout.add_argument("--stream", action="store_true", help=stream)
 
 
 def _output(parser: argparse.ArgumentParser, metavar: str, text: str, **options: Any) -> None:
