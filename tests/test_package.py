@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import asx_jax as asx
+from asx_jax import _runtime
 
 PACKAGE, PINNED = Path(asx.__file__).parent, Path(__file__).with_name("signatures.txt")
 LAYERS = [
@@ -67,10 +68,24 @@ def test_no_part_imports_anothers_private_modules():
     assert not [(path, name) for path, name in foreign if any(n[0] == "_" for n in name[1:])]
 
 
+def outside_the_runtime(pattern):
+    found = (path for path, text in SOURCES.items() if re.search(pattern, text))
+    return {path.relative_to(PACKAGE).as_posix() for path in found if "_runtime" not in path.parts}
+
+
 def test_only_the_runtime_asks_whether_it_is_traced_or_where_it_runs():
-    asking = re.compile(r"is_traced|is_readable|is_transformed|Tracer\b|default_backend")
-    outside = (path for path in SOURCES if "_runtime" not in path.parts)
-    assert not [path for path in outside if asking.search(SOURCES[path])]
+    asking = r"\b(is_traced|is_readable|is_transformed|Tracer|default_backend)\b|\bknown\("
+    assert outside_the_runtime(asking + "|ConcretizationTypeError|TracerArrayConv") == set()
+    exported = set(_runtime.__all__) | {name for name in vars(_runtime) if name[0] != "_"}
+    assert not exported & {"known", "is_traced", "is_readable", "is_transformed"}
+
+
+def test_the_host_takes_a_route_of_its_own_only_where_the_architecture_says():
+    assert outside_the_runtime(r"\bdrive\(") == {"model/_fit.py"}
+    assert outside_the_runtime(r"\bwith_shortcut\(") == {
+        "classifier/_predict.py",
+        "model/_stages.py",
+    }
 
 
 def public_objects():

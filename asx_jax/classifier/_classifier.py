@@ -10,8 +10,6 @@ from asx_jax.classifier._labels import Label
 from asx_jax.complex import SimplexComplex
 from asx_jax.sphere import SphereMap
 
-FEWEST_BASES = 16  # fewer than `fit` pads to, since a classifier has many complexes
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)

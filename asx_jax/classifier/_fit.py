@@ -26,7 +26,7 @@ from asx_jax._runtime import (
     resize,
     trim,
 )
-from asx_jax.classifier._classifier import FEWEST_BASES, Classifier
+from asx_jax.classifier._classifier import Classifier
 from asx_jax.classifier._labels import Label, Labels, encode_labels
 from asx_jax.complex import SimplexComplex, in_fewer_slots
 from asx_jax.dictionary import (
@@ -60,6 +60,7 @@ from asx_jax.sphere import (
 )
 
 _FEWEST_ROWS, _FEWEST_CLASS_ROWS = 1024, 128
+_FEWEST_BASES = 16  # fewer than `fit` pads to, since a classifier has many complexes
 _BLOCK_FLOATS = 2**26  # the working memory of the classes that train in lockstep
 _FEW_SIMPLICES, _MANY_SIMPLICES = 32, 512  # padding to these keeps the shapes of a search fixed
 
@@ -164,7 +165,7 @@ def fit_classifier(
     sphere_map = fit_sphere(data, sphere, sample_weight=weight, standardize=standardize)
     checks.require(functools.partial(examine, names=feature_names), data, weight, sphere_map)
     num_bases, num_columns = settings.num_bases, data.shape[1]
-    settings, width = with_room(settings, point_width(sphere, num_columns), FEWEST_BASES)
+    settings, width = with_room(settings, point_width(sphere, num_columns), _FEWEST_BASES)
     points, _ = on_sphere(resize_sphere(sphere_map, width - point_width(sphere, 0)), data)
     shape = (padded_rows(len(data), _FEWEST_ROWS),)
     complexes = _fit_complexes(

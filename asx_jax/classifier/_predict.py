@@ -11,13 +11,12 @@ from asx_jax._runtime import (
     call,
     checks,
     padded_rows,
-    padded_size,
     prefer_host,
     resize,
     to_host,
     with_shortcut,
 )
-from asx_jax.classifier._classifier import FEWEST_BASES, Classifier, as_data
+from asx_jax.classifier._classifier import Classifier, as_data
 from asx_jax.classifier._labels import as_top, decode_labels
 from asx_jax.classifier._search import ClassDistances as ClassDistances
 from asx_jax.classifier._search import index_classes, search_all, search_contenders
@@ -103,7 +102,7 @@ def _prepare(classifier: Classifier, data: np.ndarray | jax.Array) -> tuple[Sear
         padded_columns(kind, data.shape[-1]),
         padded_rows(len(bases), _FEWEST_CLASSES),
     )
-    bases = resize(bases, (None, None, padded_size(bases.shape[2], FEWEST_BASES)), None)
+    bases = resize(bases, (None, None, padded_slots(bases.shape[2])), None)
     slots = functools.partial(
         resize, shape=(classes, None, None, padded_slots(complexes.mask.shape[3]))
     )

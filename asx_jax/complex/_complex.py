@@ -106,7 +106,8 @@ def bucketed(complex: SimplexComplex, fewest: tuple[int, int] = (16, 8)) -> Simp
     """`complex` padded to one of few shapes, of at least `fewest`, so that it shares programs."""
     count, slots = complex.mask.shape
     fewest_slots = fewest[1] if count <= fewest[0] else 8
-    return pad_complex(complex, padded_rows(count, fewest[0]), padded_slots(slots, fewest_slots))
+    count = min(padded_rows(count, fewest[0]), padded_size(count, max(fewest[0], 256), 256))
+    return pad_complex(complex, count, padded_slots(slots, fewest_slots))
 
 
 def padded_slots(count: int, fewest: int = 8) -> int:

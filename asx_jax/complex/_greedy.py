@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax._linalg import dot
-from asx_jax._runtime import Rows, call, resize
+from asx_jax._runtime import ArrayLike, Rows, call, resize
 from asx_jax.complex._bounds import as_columns, bound_table, factorise
 from asx_jax.projection import (
     Hull,
@@ -27,7 +27,7 @@ from asx_jax.projection import (
 )
 
 _GROUP = 64  # the points that are searched at once for one that needs work
-_CHUNK = 256  # the candidates that one thread bounds at a time
+_CHUNK = 64  # the candidates that one thread bounds at a time
 
 _Top = tuple[jax.Array, jax.Array, jax.Array]  # the gains, the highest, and the one before
 
@@ -43,6 +43,14 @@ class Problem(NamedTuple):
     lengths: jax.Array  # (n,)
     weight: jax.Array  # (n,), summing to 1
     columns: jax.Array  # the points again, for `bound_table`
+
+
+class Rule(NamedTuple):
+    """How to choose, and when to stop."""
+
+    limit: ArrayLike  # the most to keep
+    exhaust: ArrayLike  # whether to go on past the last one kept, until all are ordered
+    slack: ArrayLike  # another candidate may gain this fraction more than the one chosen
 
 
 class Selection(NamedTuple):
@@ -92,14 +100,11 @@ def make_problem(
     return Problem(hull, *simplices, penalty / hull.scale**2, targets, lengths, weight, columns)
 
 
-def select(problem: Problem, limit: jax.Array, exhaust: jax.Array, schedule: Schedule) -> Selection:
-    """Add the simplex that lowers the loss plus the penalties most, again and again.
-
-    At most `limit` are kept. With `exhaust` it goes on past those, until all are ordered.
-    """
+def select(problem: Problem, rule: Rule, schedule: Schedule) -> Selection:
+    """Add the simplex that lowers the loss plus the penalties most, again and again."""
     simplices = Rows((problem.vertices, problem.mask), 1, (_CHUNK,), (len(problem.mask),))
     bounded = call(_bound, problem.hull, problem.columns, simplices, schedule=schedule)
-    return call(_lazy_greedy, problem, bounded, limit, exhaust, schedule=schedule)
+    return call(_lazy_greedy, problem, bounded, rule, schedule=schedule)
 
 
 def _bound(
@@ -110,8 +115,9 @@ def _bound(
 
 
 def _lazy_greedy(
-    problem: Problem, bounded: _Bounded, limit: jax.Array, exhaust: jax.Array, *, schedule: Schedule
+    problem: Problem, bounded: _Bounded, rule: Rule, *, schedule: Schedule
 ) -> Selection:
+    limit, exhaust, slack = rule
     hull, _, mask, penalty, targets, lengths, weight, _ = problem
     each = functools.partial(for_each_row, schedule=schedule, footprint=_GROUP * targets.shape[1])
     solve_group = functools.partial(_solve_group, width=hull.vertices.shape[1])
@@ -129,7 +135,7 @@ def _lazy_greedy(
         leads = functools.partial(jnp.where, exact > leader.gain)
         leader = jax.tree.map(leads, _Leader(t, exact, row), leader)
         gain = gain.at[t].set(exact)
-        return gain, leader, contends & (gain > leader.gain).any()
+        return gain, leader, contends & (gain > leader.gain + slack * jnp.abs(leader.gain)).any()
 
     def choose(state: Any) -> tuple[jax.Array, jax.Array, Selection]:
         gain, best, s = state

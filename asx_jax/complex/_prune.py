@@ -10,9 +10,24 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import divide
-from asx_jax._runtime import ArrayLike, Weighted, call, checks, light, one_at_a_time, trim
-from asx_jax.complex._complex import SimplexComplex, bucketed, check_complex, pad_complex, trimmed
-from asx_jax.complex._greedy import Problem, Selection, make_problem, select
+from asx_jax._runtime import (
+    ArrayLike,
+    Weighted,
+    call,
+    checks,
+    light,
+    one_at_a_time,
+    padded_rows,
+    trim,
+)
+from asx_jax.complex._complex import (
+    SimplexComplex,
+    check_complex,
+    pad_complex,
+    padded_slots,
+    trimmed,
+)
+from asx_jax.complex._greedy import Problem, Rule, Selection, make_problem, select
 from asx_jax.dictionary import draw_rows, make_pool
 from asx_jax.projection import SCHEDULES, Schedule
 
@@ -109,18 +124,19 @@ def prune_checked(
     max_points: int = MAX_POINTS,
     max_candidates: int = MAX_CANDIDATES,
     whole_curve: bool = False,
+    slack: float = 0.0,
     schedule: Schedule = "auto",
 ) -> tuple[SimplexComplex, PruningCurve]:
-    """`prune` for points (n, d) and weights (n,)."""
+    """`prune` for points (n, d) and weights (n,), with the `slack` of a `Rule`."""
     limit = min(len(complex.mask), max_simplices or len(complex.mask))
-    padded, weighted = bucketed(complex, (1024, 16)), Weighted(rows, divided=False)
+    shape = padded_rows(len(complex.mask), 1024), padded_slots(complex.mask.shape[1], 16)
+    padded, weighted = pad_complex(complex, *shape), Weighted(rows, divided=False)
     sizes = {"max_points": max_points, "max_candidates": max_candidates}
     problem, candidates = call(_draw_problem, padded, weighted, penalties, **sizes)
     choose = functools.partial(select, schedule=schedule)  # a vmap would hold every table at once
-    chosen = one_at_a_time(choose, problem, np.int32(limit), np.bool_(whole_curve))
-    pruned, curve, count = call(
-        _read_off, padded, problem, candidates, chosen, np.bool_(whole_curve)
-    )
+    rule = Rule(np.int32(limit), np.bool_(whole_curve), np.asarray(slack, rows[0].dtype))
+    chosen = one_at_a_time(choose, problem, rule)
+    pruned, curve, count = call(_read_off, padded, problem, candidates, chosen, rule.exhaust)
     pruned = pad_complex(pruned, min(limit, max_candidates), complex.mask.shape[1])
     return trimmed(pruned), trim(_without_repeats, (curve, count))[0]
 

@@ -81,6 +81,7 @@ def _usable(rows: Placed) -> tuple[jax.Array, jax.Array]:
     return jnp.where(used, rows.weight, 0), jnp.where(used, rows.length, 0)
 
 
+@light
 def summarise(complex: SimplexComplex, basis_length: jax.Array, rows: Placed) -> Summary[jax.Array]:
     """The summary of some rows, given `basis_lengths` (p,)."""
     (weight, length), simplex = _usable(rows), rows.simplex

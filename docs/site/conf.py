@@ -17,6 +17,7 @@ navigation = {
     "Start": ["docs/choose", "docs/method", "docs/glossary", "docs/cli"],
     "Guides": [
         "docs/tables",
+        "docs/missing",
         "docs/classify",
         "docs/synthesis",
         "docs/topology",
@@ -24,6 +25,7 @@ navigation = {
         "docs/pose",
         "docs/video",
         "docs/keypoints",
+        "docs/keypoint-files",
         "docs/layer",
         "docs/accelerators",
     ],

@@ -1,7 +1,6 @@
 """Fits in a process of their own with no compilation cache, so that the wait is theirs alone.
 
-`ASX_BASELINE` may name another checkout of the library to measure beside this one. So this file is
-also the script that such a process runs, and it uses only what every release has.
+This file is also the script that such a process runs.
 """
 
 import compileall
@@ -21,15 +20,10 @@ import psutil
 HERE = Path(__file__).parents[2]
 
 
-def checkouts() -> dict[str, Path]:
-    baseline = os.environ.get("ASX_BASELINE")
-    return ({"baseline": Path(baseline)} if baseline else {}) | {"this": HERE}
-
-
-def measure(checkout: Path, task: str, *files: Path) -> dict[str, float]:
+def measure(task: str, *files: Path | int) -> dict[str, float]:
     """The figures of one of `TASKS`, and the most resident GB less the pages of mapped files."""
-    compileall.compile_dir(checkout / "asx_jax", quiet=1)  # to bytecode, as installing does
-    variables = {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    compileall.compile_dir(HERE / "asx_jax", quiet=1)  # to bytecode, as installing does
+    variables = {"PYTHONPATH": str(HERE), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     command = [sys.executable, "-P", __file__, task, *map(str, files)]
     return json.loads(subprocess.check_output(command, env=os.environ | variables))
 
@@ -43,8 +37,7 @@ def _seconds(run: Callable[[], object], repeats: int = 1) -> float:
     return statistics.median(times)
 
 
-def _fit(rows_file: str, held_out_file: str, model_file: str) -> dict[str, float]:
-    """`nearest` searches the model in `model_file`, which the first checkout to come writes."""
+def _fit(rows_file: str, held_out_file: str) -> dict[str, float]:
     rows, held_out, start = np.load(rows_file), np.load(held_out_file), time.perf_counter()
     import jax
 
@@ -56,11 +49,8 @@ def _fit(rows_file: str, held_out_file: str, model_file: str) -> dict[str, float
     model = fit()
     figures = {"first fit, s": time.perf_counter() - start, "next fit, s": _seconds(fit)}
     loss = float(np.mean(np.asarray(asx.encode(model, held_out).sq_distance)))
-    if not os.path.exists(model_file):
-        asx.save(model_file, model)
-    shared = asx.load(model_file)
-    points = np.asarray(asx.to_sphere(shared.sphere, held_out)[0])
-    search = _seconds(lambda: jax.block_until_ready(asx.nearest(shared.complex, points)), 7)
+    points = np.asarray(asx.to_sphere(model.sphere, held_out)[0])
+    search = _seconds(lambda: jax.block_until_ready(asx.nearest(model.complex, points)), 7)
     return figures | {
         "held-out loss": loss,
         "simplices": len(model.complex.mask),
@@ -98,7 +88,30 @@ def _stream(rows_file: str) -> dict[str, float]:
     return {"first fit, s": time.perf_counter() - start, "simplices": len(model.complex.mask)}
 
 
-TASKS = {"fit": _fit, "classify": _classify, "stream": _stream}
+def _shapes(count: str) -> dict[str, float]:
+    """Small tables, each with its own numbers of bases and columns."""
+    start, rng = time.perf_counter(), np.random.default_rng(0)
+    import jax
+
+    import asx_jax as asx
+
+    def fit(num_bases: int, width: int) -> None:
+        rows = rng.normal(size=(200, 4)) @ rng.normal(size=(4, width))
+        asx.fit(jax.random.key(0), rng.normal(rows, 0.3), num_bases, progress=False)
+
+    fit(8, 13)
+    first, shapes = (
+        time.perf_counter() - start,
+        [(p, d) for p in range(2, 22) for d in range(4, 19)],
+    )
+    others = [shapes[i] for i in rng.permutation(len(shapes))[: int(count)]]
+    return {
+        "first fit, s": first,
+        f"{count} other shapes, s": _seconds(lambda: [fit(*x) for x in others]),
+    }
+
+
+TASKS = {"fit": _fit, "shapes": _shapes, "classify": _classify, "stream": _stream}
 
 
 def _watch_memory(records: list[int]) -> None:

@@ -24,6 +24,6 @@ def run(workloads: Workloads, out: Path) -> None:
                 file[start : start + len(part)] = rng.normal(part, JITTER)
             file.flush()
             del file
-            usages[n] = fresh.measure(fresh.HERE, "stream", path)
+            usages[n] = fresh.measure("stream", path)
     rows = [(f"{n:,}", *usage.values()) for n, usage in usages.items()]
     write_table(out / "scale.md", ["poses", *usages[n]], rows)

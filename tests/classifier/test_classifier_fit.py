@@ -52,6 +52,16 @@ def test_new_splits_classes_and_radii_compile_nothing(classifier, arcs, compilat
     assert not seen
 
 
+def test_other_numbers_of_bases_and_columns_compile_no_training(classifier, arcs, compilations):
+    data, classes = arcs(0)
+    with compilations() as seen:
+        for num_bases, width in [(2, 3), (7, 5), (16, 6)]:
+            complexes = asx.fit_classifier(KEY, data[:, :width], classes, num_bases).complexes
+            assert complexes.bases.shape == (3, 1, num_bases, width)
+            assert np.max(np.asarray(complexes.vertices)) < num_bases
+    assert not seen
+
+
 def test_random_halves_of_balanced_data_get_one_capacity():
     rng, classes = np.random.default_rng(0), np.arange(1593) % 10
     sizes = (np.bincount(rng.permutation(classes)[:796]) for _ in range(1000))

@@ -152,3 +152,10 @@ def test_a_close_call_is_settled_by_the_second_stage(classifier):
     sphere = asx.SphereMap(np.zeros(6, np.float32), np.float32(1), "normalize")
     close = asx.Classifier(sphere, dataclasses.replace(stacked, bases=bases), classifier.labels)
     assert asx.classify(close, np.eye(6)[0]) == 1
+
+
+def test_a_traced_call_holds_one_search(classifier, monkeypatch):
+    searches, search = [], _search.search
+    monkeypatch.setattr(_search, "search", lambda *x, **y: searches.append(y) or search(*x, **y))
+    jax.eval_shape(asx.classify, classifier, np.ones((77, 6), np.float32))
+    assert searches == [{"schedule": "auto", "certify": True}]

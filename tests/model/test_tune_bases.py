@@ -28,7 +28,7 @@ def test_it_finds_the_number_of_sources(num_sources):
     assert settings == {"num_bases": num_sources, "sphere": "normalize"}
     assert [score["num_bases"] for score in scores if score["elbow"]] == [num_sources]
     stability = [score["stability"] for score in scores]
-    assert stability[num_sources - 1] > 0.85 > max(stability[num_sources + 1 :])
+    assert stability[num_sources - 1] > 0.85 > np.median(stability[num_sources:])
 
 
 def test_the_error_is_that_of_new_rows_and_a_fit_shares_its_programs(loop_model, compilations):

@@ -114,3 +114,13 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         plot.bases(BASES, (1, 3))
+
+
+def test_tuning_rings_the_elbow():
+    rest = {"standard_error": 0.01, "stability": 0.5}
+    scores = [{"num_bases": p, "error": 1 / p, "elbow": p == 2, **rest} for p in (1, 2, 4)]
+    ax = asx.plot.tuning(scores)
+    assert ax.lines[0].get_xydata().tolist() == [[1, 1], [2, 0.5], [4, 0.25]]
+    assert ax.lines[-1].get_xydata().tolist() == [[2, 0.5]]
+    with pytest.raises(ValueError, match="the list that tune_bases returns"):
+        asx.plot.tuning(({"num_bases": 2}, scores))
