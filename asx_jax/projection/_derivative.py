@@ -15,11 +15,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax._linalg import dot, with_tangents
+from asx_jax._runtime import in_blocks
 from asx_jax.projection._code import Code, Status
 from asx_jax.projection._frame import find_residual
+from asx_jax.projection._hull import Hull, make_hull
 from asx_jax.projection._ops import Batched, Ops, Sequential
 from asx_jax.projection._schedule import Schedule, by_schedule, for_each_row
 from asx_jax.projection._support import System, count_slots, solve_systems
+
+_CACHED_FLOATS, _LEAST_BLOCK = 2**18, 64
 
 Solver = Callable[[jax.Array, jax.Array, Any], tuple[Code, Any]]
 Pair = tuple[jax.Array, jax.Array]
@@ -65,10 +69,27 @@ def _from_dense(indices: jax.Array, rows: jax.Array, schedule: Schedule) -> jax.
 def _tangents(schedule: Schedule, values: Pair, primals: Any, tangents: Any) -> Pair:
     """The tangents of the weights (n, k) and of the squared distances (n,)."""
     (vertices, points, code), (d_vertices, d_points, _) = primals, tangents
-    code = dataclasses.replace(code, weights=values[0])
+    vertices = jnp.where(jnp.isfinite(vertices), vertices, 0)
+    hull = make_hull(lax.stop_gradient(vertices))
+    rows = points, d_points, dataclasses.replace(code, weights=values[0])
+    block = functools.partial(_block_tangents, schedule, hull, vertices, d_vertices)
+    size = max(_LEAST_BLOCK, _CACHED_FLOATS // (sum(vertices.shape) + code.weights.shape[1]))
+    if len(points) <= 4 * size:
+        return block(rows)
+    # On a CPU, fresh memory costs more than the arithmetic. So the rows go through in blocks that
+    # fit its cache, and if possible need no padding, and reverse mode stores nothing.
+    size = next((each for each in range(size, size // 2, -1) if len(points) % each == 0), size)
+    cached = functools.partial(in_blocks, jax.checkpoint(block, prevent_cse=False), size=size)
+    return by_schedule(schedule, cached, block, rows)
+
+
+def _block_tangents(
+    schedule: Schedule, hull: Hull, vertices: jax.Array, d_vertices: jax.Array, rows: Any
+) -> Pair:
+    points, d_points, code = rows
     valid = (code.status != Status.INVALID.value)[:, None]
-    vertices, points = jnp.where(jnp.isfinite(vertices), vertices, 0), jnp.where(valid, points, 0)
     dense = to_dense(code.indices, code.weights, len(vertices), schedule)
+    points = jnp.where(valid, points, 0)
     residual = _residuals(schedule, vertices, points, code.indices, code.weights)
     residual = jnp.where(valid, residual, 0)
     d_residual = jnp.where(valid, d_points - dot(dense, d_vertices), 0)  # with the weights fixed
@@ -76,11 +97,14 @@ def _tangents(schedule: Schedule, values: Pair, primals: Any, tangents: Any) -> 
     # Each row works in a unit of its own, since the system holds squares of lengths.
     unit = lax.stop_gradient(dot(dense, jnp.abs(vertices).max(axis=1, keepdims=True)))
     unit = jnp.where(unit > 0, unit, 1)
-    solve = functools.partial(_solve_on_support, schedule, vertices, code, unit)
     # What rounding left of the residual along the support would swamp the small columns.
-    normal, _ = solve((residual / unit, jnp.zeros_like(code.weights)))
+    system = System(code.indices, code.weights, unit[:, 0], residual / unit, 0 * code.weights)
+    normal = solve_systems(hull, system, schedule, solved=True)[0]
+    normal = with_tangents(lambda _, __, tangent: tangent, normal, system.vector)
     d_scores = _from_dense(code.indices, dot(normal, d_vertices.T), schedule) / unit
-    _, d_weights = solve((d_residual / unit, d_scores))
+    _, d_weights = _solve_on_support(
+        schedule, hull, vertices, code, unit, (d_residual / unit, d_scores)
+    )
     return d_weights, 2 * jnp.sum(residual * d_residual, axis=1)
 
 
@@ -109,7 +133,7 @@ def _residuals_tangent(schedule: Schedule, _: jax.Array, primals: Any, tangents:
 
 
 def _solve_on_support(
-    schedule: Schedule, vertices: jax.Array, code: Code, unit: jax.Array, given: Pair
+    schedule: Schedule, hull: Hull, vertices: jax.Array, code: Code, unit: jax.Array, given: Pair
 ) -> Pair:
     """Split vectors (n, d) into a move within each support and a remainder.
 
@@ -138,7 +162,7 @@ def _solve_on_support(
 
     def solve(_: Any, b: jax.Array) -> jax.Array:
         rows = code.indices, weights, unit[:, 0], b[:, :width], jnp.where(free, -b[:, width:], 0)
-        x = solve_systems(vertices, System(*rows), schedule)
+        x = solve_systems(hull, System(*rows), schedule)
         return jnp.hstack([x[0], jnp.where(free, x[1], b[:, width:])])
 
     b = jnp.hstack([given[0], -along_edges(given[1])])

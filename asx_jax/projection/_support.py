@@ -5,6 +5,7 @@ refined in the points' own space. Where they are too ill-conditioned for that to
 the edges are orthogonalised there instead, which costs k^2 d.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,11 +15,13 @@ from jax import lax
 from asx_jax._runtime import resize
 from asx_jax.projection._certificate import score_error
 from asx_jax.projection._frame import length, orthogonalise
-from asx_jax.projection._hull import Hull, make_hull
-from asx_jax.projection._ops import Batched, Ops
+from asx_jax.projection._hull import Hull
+from asx_jax.projection._ops import Ops
 from asx_jax.projection._schedule import Schedule, for_each_row
 
 _ROUNDINGS = 64  # a bound on the error that the normal equations may leave; it is seldom near
+_UNREFINED = 1024  # the same for one turn, which is then as accurate as the weights themselves
+_FEW, _MANY = 16, 64  # slots, for a first and a second try
 
 Split = tuple[jax.Array, jax.Array]  # a remainder (d,), and the changes of weights (k,)
 
@@ -41,16 +44,23 @@ class System(NamedTuple):
     scores: jax.Array
 
 
-def solve_systems(vertices: jax.Array, systems: System, schedule: Schedule) -> Split:
-    """Solve `systems`, which have a leading axis, among vertices (p, d)."""
-    k, width, few = systems.indices.shape[1], vertices.shape[1], Batched.first_slots
+def solve_systems(
+    hull: Hull, systems: System, schedule: Schedule, *, solved: bool = False
+) -> Split:
+    """Solve `systems`, which have a leading axis. If they are `solved` but for rounding, refine."""
+    k, (p, width) = systems.indices.shape[1], hull.vertices.shape
+    first = functools.partial(_by_normal_equations, size=min(k, _FEW), solved=solved)
+
+    def again(ops: Ops, hull: Hull, resumed: tuple[System, None]) -> tuple[Split, jax.Array, None]:
+        return first(ops, hull, resumed[0], size=min(k, _MANY))
+
     return for_each_row(
-        _by_normal_equations,
-        make_hull(lax.stop_gradient(vertices)),
+        first,
+        hull,
         systems,
         schedule=schedule,
-        footprint=2 * few * (few + width) + len(vertices),
-        resume=_by_orthogonalising,
+        footprint=2 * _FEW * (_FEW + width) + p,
+        resume=(again, _by_orthogonalising) if k > _FEW else _by_orthogonalising,
         resume_footprint=2 * k * (k + width),
     )
 
@@ -60,9 +70,11 @@ def count_slots(ops: Ops, weights: jax.Array) -> jax.Array:
     return ops.max(jnp.where(weights > 0, lax.iota(jnp.int32, len(weights)) + 1, 0))
 
 
-def _by_normal_equations(ops: Ops, hull: Hull, system: System) -> tuple[Split, jax.Array, None]:
+def _by_normal_equations(
+    ops: Ops, hull: Hull, system: System, *, size: int, solved: bool
+) -> tuple[Split, jax.Array, None]:
     """Solve with the hull's inner products, and say whether that fell short."""
-    slots = lax.iota(jnp.int32, ops.lanes(min(len(system.weights), ops.first_slots)))
+    slots = lax.iota(jnp.int32, ops.lanes(size))
     indices, weights, scores = (
         resize(leaf, slots.shape) for leaf in (system.indices, system.weights, system.scores)
     )
@@ -94,12 +106,14 @@ def _by_normal_equations(ops: Ops, hull: Hull, system: System) -> tuple[Split, j
 
     empty, ratio, reciprocal = jnp.zeros_like(weights), system.unit / hull.scale, 1 / system.unit
     factor = lax.fori_loop(0, count, extend, jnp.zeros_like(empty, shape=2 * slots.shape))
-    remainder, changes = lax.fori_loop(0, 2, refine, (system.vector, empty))
 
-    # Each of the two turns leaves this fraction of the error.
+    # Each turn leaves this fraction of the error.
     inverse_trace = ops.sum(ops.sum_rows(jnp.square, count, factor))
-    rate = score_error(len(remainder), jnp.ones_like(ratio)) * inverse_trace
-    converged = (rate * rate < _ROUNDINGS * jnp.finfo(rate.dtype).eps) & (count == needed)
+    rate = score_error(len(system.vector), jnp.ones_like(ratio)) * inverse_trace
+    eps = jnp.finfo(rate.dtype).eps
+    turns = jnp.where(rate < _UNREFINED * eps, 1 - solved, 2)
+    remainder, changes = lax.fori_loop(0, turns, refine, (system.vector, empty))
+    converged = (rate * rate < _ROUNDINGS * eps) & (count == needed)
     converged &= jnp.isfinite(ops.max(jnp.abs(changes))) & (reciprocal > 2.0**-100)
     return (remainder, resize(changes, system.weights.shape)), ~converged, None
 

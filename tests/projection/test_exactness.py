@@ -17,17 +17,18 @@ from experiments.exactness import (
 )
 from tests.truth import dense_weights, exact_weights, hull_weights
 
+UNSETTLED = "nearly dependent", "smooth and very similar spectra"  # which may stall in float32
 both_schedules = pytest.mark.parametrize("schedule", ["sequential", "batched"])
 
 
 def solved(bases, points, schedule, dtype=np.float32):
-    """Which rows are optimal, and the errors of their weights and of every projected point."""
+    """Which rows are optimal, the error of their weights, and that of every projected point."""
     bases, points = np.asarray(bases, dtype), np.asarray(points, dtype)
     code = jax.device_get(asx.project(bases, points, schedule=schedule))
     assert np.isin(code.status, [asx.Status.OPTIMAL, asx.Status.STALLED]).all()
     optimal = code.status == asx.Status.OPTIMAL
     weight_error, point_error = errors(bases, points, code)
-    return optimal, weight_error[optimal].max(initial=0), point_error[optimal].max(initial=0)
+    return optimal, weight_error[optimal].max(initial=0), point_error.max()
 
 
 def test_the_float64_truth_agrees_with_rational_arithmetic():
@@ -78,10 +79,7 @@ def test_independent_bases_get_right_weights_or_a_status(schedule):
             for points in (inside, hard_points(rng, bases, 64)):
                 optimal, weight_error, point_error = solved(bases, points, schedule)
                 assert max(weight_error, point_error) < 1e-3, name
-                if points is inside and name not in (
-                    "nearly dependent",
-                    "smooth and very similar spectra",
-                ):
+                if points is inside and name not in UNSETTLED:
                     assert optimal.all(), name
 
 
@@ -110,15 +108,17 @@ def test_float64_settles_them(x64):
     for name, bases in independent_bases(rng, 8, 13).items():
         points = mixtures(rng, bases[1:] if name in FAR else bases, 64)
         optimal, *worst = solved(bases, points, "sequential", np.float64)
-        assert optimal.all() or "similar" in name, name
-        assert max(worst) < 1e-7, name  # the truth is in float64 too
+        assert optimal.all() or "very similar" in name, name
+        assert max(worst) < 1e-8, name
 
 
 @pytest.mark.slow
 def test_thirty_similar_spectra_get_right_weights_or_a_status():
     rng = np.random.default_rng(0)
     for name, bases in independent_bases(rng, 30, 40).items():
-        _, *worst = solved(bases, mixtures(rng, bases, 64), "sequential")
+        points = mixtures(rng, bases[1:] if name in FAR else bases, 64)
+        optimal, *worst = solved(bases, points, "sequential")
+        assert optimal.mean() > 0.9 or name in UNSETTLED, name
         assert max(worst) < 1e-3, name
 
 
