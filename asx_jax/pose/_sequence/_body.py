@@ -89,7 +89,7 @@ class Body(NamedTuple):
         mean: Shape (J, 3): of the whole mixture.
         means: Shape (T, J, 3): each component's.
         precisions: Shape (T, D, D): each component's. They ignore translations.
-        quadratic: Shape (about D D / 2, T): the same, as coefficients of `_products`.
+        quadratic: The same, as `_upper_blocks`, which saves a third of the multiplications.
         linear: Shape (T, D): a component's squared Mahalanobis distance, at an offset x from
             `mean`, is `x @ precisions[t] @ x - 2 * linear[t] @ x + constant[t]`.
         constant: Shape (T,).
@@ -107,7 +107,7 @@ class Body(NamedTuple):
     mean: jax.Array
     means: jax.Array
     precisions: jax.Array
-    quadratic: jax.Array
+    quadratic: tuple[jax.Array, ...]
     linear: jax.Array
     constant: jax.Array
     log_peak: jax.Array
@@ -120,24 +120,21 @@ class Body(NamedTuple):
 
     def sq_distances(self, offsets: jax.Array) -> jax.Array:
         """The squared Mahalanobis distances (F, T) of poses at offsets (F, D) from the mean."""
-        quadratic = dot(_products(offsets), self.quadratic)
-        return quadratic - 2 * dot(offsets, self.linear.T) + self.constant[None]
+        total, size = self.constant[None] - 2 * dot(offsets, self.linear.T), len(self.mean)
+        for at, block in zip(range(0, 3 * size, size), self.quadratic, strict=True):
+            products = offsets[:, at : at + size, None] * offsets[:, None, at:]
+            total += dot(products.reshape(len(offsets), -1), block)
+        return total
 
 
-def _products(rows: jax.Array) -> jax.Array:
-    """Each entry of rows (F, D) times those up to D / 2 places on, cyclically: every pair."""
-    count, size = rows.shape
-    lags = size // 2 + 1
-    shifted = jnp.tile(rows, (1, lags + 1))[:, : lags * (size + 1)].reshape(count, lags, -1)
-    return (rows[:, None] * shifted[:, :, :size]).reshape(count, -1)
-
-
-def _coefficients(matrices: jax.Array) -> jax.Array:
-    """What takes `_products` to the quadratic forms of symmetric matrices (T, D, D)."""
-    size = matrices.shape[1]
-    lag, index = np.divmod(np.arange((size // 2 + 1) * size, dtype=np.int32), size)
-    repeats = np.where(2 * lag % size == 0, 1, 2).astype(matrices.dtype)
-    return repeats[:, None] * jnp.moveaxis(matrices, 0, 2)[index, (index + lag) % size]
+def _upper_blocks(matrices: jax.Array) -> tuple[jax.Array, ...]:
+    """Symmetric matrices (T, 3 J, 3 J) as three block rows (..., T), from the diagonal on."""
+    size, blocks = matrices.shape[1] // 3, []
+    for at in range(0, 3 * size, size):
+        repeats = np.where(np.arange(at, 3 * size) < at + size, 1, 2).astype(matrices.dtype)
+        block = repeats[None, None] * matrices[:, at : at + size, at:]
+        blocks.append(block.reshape(len(matrices), -1).T)
+    return tuple(blocks)
 
 
 def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
@@ -165,7 +162,7 @@ def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
         mean=poses[0],
         means=poses[1:],
         precisions=precisions,
-        quadratic=_coefficients(precisions),
+        quadratic=_upper_blocks(precisions),
         linear=linear,
         constant=jnp.sum(linear * offsets, axis=1),
         log_peak=log_peak - log_peak.max(),

@@ -23,7 +23,7 @@ from asx_jax.pose._sequence._problem import Problem, Unknowns
 
 _MEMORY = 8
 _BLURRED_ROUNDS, _FIRST_BLUR = 2, 4.0
-_BLURRED_ROUND, _ROUND = 4, 8  # steps
+_ROUNDS = 0, 4, 4, 8, 10, 12, 16  # steps; the last repeats. A factorisation costs about six
 _BACKTRACK, _LEAST_BACKTRACK = 0.3, 0.9
 _NEIGHBOURS = 3  # frames on either side that backtrack together
 _ROUNDINGS = 256  # of the objective: a smaller change in it may be noise
@@ -80,8 +80,8 @@ def _descend(problem: Problem, start: Unknowns) -> Minimum:
 
     def one_round(state: tuple) -> tuple:
         index, search, factor, damping = state
-        length = jnp.where(index < _BLURRED_ROUNDS, _BLURRED_ROUND * (index >= 0), _ROUND)
-        until = jnp.minimum(search.num_steps + length.astype(jnp.int32), max_steps)
+        length = jnp.array(_ROUNDS, jnp.int32).at[index + 1].get(mode="clip")
+        until = jnp.minimum(search.num_steps + length, max_steps)
         search = lax.while_loop(
             lambda search: (search.num_steps < until) & ~(search.gain <= tolerance),
             functools.partial(_step, problem, blur(index), unravel, factor),
