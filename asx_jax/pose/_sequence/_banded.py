@@ -67,7 +67,7 @@ def factorize(block_row: Callable[[Frame], BlockRow], frames: Frame, damping: ja
     g = shapes.own.shape[0] - n
 
     def eliminate(carry: tuple, frame: Frame) -> tuple[tuple, tuple]:
-        (inverse1, border1), (inverse2, border2), previous1, corner = carry
+        (inverse1, border1), (inverse2, border2), previous1 = carry
         row = block_row(frame)
         own = row.own * (1 + damping * jnp.eye(n + g, dtype=dtype))
         second = dot(row.second, inverse2.T)
@@ -76,13 +76,12 @@ def factorize(block_row: Callable[[Frame], BlockRow], frames: Frame, damping: ja
         rest -= dot(second, jnp.hstack([second.T, border2]))
         inverse = inverse_factor(rest[:, :n])
         border = dot(inverse, rest[:, n:])
-        corner += own[n:, n:] - dot(border.T, border)
-        carry = (inverse, border), (inverse1, border1), previous, corner
-        return carry, (inverse, previous, second, border)
+        carry = (inverse, border), (inverse1, border1), previous
+        return carry, (inverse, previous, second, border, own[n:, n:])
 
     nothing = jnp.zeros((n, n), dtype), jnp.zeros((n, g), dtype)
-    start = nothing, nothing, nothing[0], jnp.zeros((g, g), dtype)
-    (*_, corner), blocks = lax.scan(eliminate, start, frames)
+    *blocks, corners = lax.scan(eliminate, (nothing, nothing, nothing[0]), frames)[1]
+    corner = jnp.sum(corners - dot(blocks[3].mT, blocks[3]), axis=0)
     return Factor(*blocks, inverse_factor(corner))  # type: ignore[call-arg]
 
 

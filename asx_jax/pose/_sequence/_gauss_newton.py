@@ -58,16 +58,18 @@ def _frame_block(
     """`J.T @ W @ J` in one frame's unknowns and the shared ones. `weight.pose` is a flat matrix."""
     size = problem.body.mean.size
     n = size + 3
-    jacobian = jax.jacfwd(lambda x: residuals(problem, x[n:], x[:n], normals, start))(x)
+    push = jax.linearize(lambda x: residuals(problem, x[n:], x[:n], normals, start), x)[1]
+    # The Jacobian is kept transposed: XLA:CPU is several times slower at a small `a.T @ b`.
+    jacobian = jax.vmap(push)(jnp.eye(len(x), dtype=x.dtype))
     weighted = jax.tree.map(
-        lambda w, rows: w.reshape(w.shape + (1,) * (rows.ndim - w.ndim)) * rows,
+        lambda w, part: w.reshape((1, *w.shape) + (1,) * (part.ndim - w.ndim - 1)) * part,
         weight._replace(pose=None),  # type: ignore[arg-type]
         jacobian._replace(pose=None),
-    )._replace(pose=dot(weight.pose.reshape(size, size), jacobian.pose))
+    )._replace(pose=dot(jacobian.pose, weight.pose.reshape(size, size)))
     left, right = (
-        jnp.vstack([r.reshape(-1, len(x)) for r in each]) for each in (jacobian, weighted)
+        jnp.hstack([part.reshape(len(x), -1) for part in each]) for each in (jacobian, weighted)
     )
-    return dot(left.T, right)
+    return dot(left, right.T)
 
 
 def _stiffness(problem: Problem, x: Unknowns) -> jax.Array | None:
