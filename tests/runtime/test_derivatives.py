@@ -6,6 +6,7 @@ every float of the shared arguments, and of the rows, along a fixed random direc
 
 import functools
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Callable
@@ -45,6 +46,12 @@ def classifier():
     complexes = jax.tree.map(lambda x: np.stack([x, x]), model().complex)
     complexes.bases[1] *= -1
     return asx.Classifier(model().sphere, complexes, (0, 1))
+
+
+def density():
+    rng = np.random.default_rng(0)
+    arrays = np.full(4, 0.1), np.ones(4), *(rng.normal(size=s) for s in (4, (4, 4), (4, 2, 4)))
+    return asx.Density(model(), *arrays, np.eye(4), np.ones(()), np.ones(4), np.ones(()))
 
 
 @functools.cache
@@ -118,6 +125,16 @@ CASES = {
     "reconstruct": points(asx.reconstruct),
     "basis_weights": points(asx.basis_weights),
     "class_distances": points(asx.class_distances, classifier),
+    "log_density": points(asx.log_density, density, np.inf),
+    "condition": points(lambda d, row: asx.condition(d, row.at[1].set(np.nan)), density, np.inf),
+    "condition, with a matrix": points(
+        lambda shared, row: asx.condition(shared[0], row[:3], shared[1], noise=shared[2]),
+        lambda: (density(), BASES[:3], 0.5),
+        np.inf,
+    ),
+    "sample_conditional": points(
+        lambda d, row: asx.sample_conditional(KEY, d, row, 2, noise=0.5), density, np.inf
+    ),
     "dirichlet.log_density": Case(
         dirichlet.log_density, lambda: np.ones(3) * 2, lambda: WEIGHTS, 0
     ),
@@ -142,6 +159,12 @@ CASES = {
         np.inf,
     ),
 }
+
+
+# Each of these takes long to compile, and adds little to another. Set ASX_EVERY_CALL to run them.
+COSTLY = "reconstruct|basis_weights|class_dist|encode|sample|objective|no camera|simplex|a matrix"
+seldom = pytest.mark.skipif("ASX_EVERY_CALL" not in os.environ, reason="ASX_EVERY_CALL is not set")
+NAMES = [pytest.param(name, marks=[seldom] * bool(re.search(COSTLY, name))) for name in CASES]
 
 
 def is_float(leaf):
@@ -173,7 +196,7 @@ def loss(case, t, shared, rows, weights):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_two_derivatives_match_finite_differences_beside_a_bad_row(name, x64):
     case = CASES[name]
     t, shared, rows, weights = arguments(case)
@@ -220,7 +243,7 @@ def gradient_on(mesh, how, case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["vmap", "shard_map"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_gradient_traces_on_a_mesh(name, how):
     mesh = AbstractMesh((4,), ("rows",), (AxisType.Explicit,))
     t, shared, *rows = arguments(CASES[name])
