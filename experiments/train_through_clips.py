@@ -21,7 +21,7 @@ from experiments.lift_default_prior import TEST_SUBJECTS
 from experiments.mocap import Poses, load_poses
 from experiments.report import write_table
 
-FRAMES, BATCH, STEPS, MANY_STEPS, HIDDEN = 32, 8, 50, 3000, 64
+FRAMES, BATCH, STEPS, MANY_STEPS, HIDDEN = 32, 4, 40, 3000, 64
 RATES = {"network": 3e-3, "prior": 3e-4}
 PIXELS = 10.0  # the unit of the network's shifts
 CAMERA = pose.PinholeCamera(video_scenes.INTRINSICS)
@@ -50,7 +50,8 @@ def detect(rng: np.random.Generator, poses: np.ndarray) -> tuple[np.ndarray, np.
     points = video_scenes.detect(rng, CAMERA, marked)
     wrong = np.repeat(rng.random((FRAMES // 4, 17)) < 0.08, 4, axis=0)  # for four frames at a time
     points += wrong[..., None] * np.repeat(rng.normal(0, 20, (FRAMES // 4, 17, 2)), 4, axis=0)
-    return points, np.clip(rng.normal(np.where(wrong, 0.6, 0.85), 0.08), 0.05, 1)
+    missing = wrong & np.repeat(rng.random((FRAMES // 4, 17)) < 0.4, 4, axis=0)
+    return points, ~missing * np.clip(rng.normal(np.where(wrong, 0.6, 0.85), 0.08), 0.05, 1)
 
 
 def draw(rng: np.random.Generator, trials: list[np.ndarray], count: int) -> Clips:
@@ -80,7 +81,10 @@ def new_network(rng: np.random.Generator) -> Tree:
 
 def correct(network: Tree, points: jax.Array, score: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Better points (F, 17, 2) and confidences (F, 17), from one frame at a time."""
-    centred, doubt = (points - points.mean(axis=1, keepdims=True)) / 50, (0.85 - score) / 0.1
+    centred, doubt = (
+        (points - points.mean(axis=1, keepdims=True)) / 50,
+        (0.85 - jnp.maximum(score, 0.4)) / 0.1,
+    )
     hidden = jnp.tanh(jnp.hstack([centred.reshape(-1, 34), doubt]) @ network["hidden"])
     out = hidden @ network["output"][1:] + network["output"][0]
     confidence = score * jnp.exp(out[:, 34:] - 5 * network["trust"] * doubt)
@@ -114,7 +118,8 @@ def loss_in_2d(params: Tree, clips: Clips) -> jax.Array:
         video_scenes.FOCAL * clips.poses[..., :2] / clips.poses[..., 2:] + CAMERA.intrinsics[:2, 2]
     )
     squared = confidence * jnp.sum((points - true) ** 2, axis=3) / video_scenes.NOISE_IN_PIXELS**2
-    return jnp.mean(3 * jnp.log1p(squared / 4) - jnp.log(confidence))
+    seen = clips.score > 0
+    return jnp.mean(3 * jnp.log1p(squared / 4) - jnp.log(jnp.where(seen, confidence, 1)))
 
 
 def on_devices(loss: Callable[[Tree, Clips], jax.Array]) -> Callable[[Tree, Clips], jax.Array]:
@@ -138,18 +143,40 @@ def train(gradient: Callable, params: Tree, part: str, batches: list[Clips]) -> 
     return params
 
 
+def gradient_errors(prior: pose.Prior, params: Tree, clips: Clips) -> list[float]:
+    """How far each optimal clip's float32 gradient in its points is from float64's, relatively."""
+
+    @jax.jit
+    @functools.partial(jax.grad, has_aux=True)
+    def gradient(points: jax.Array, prior: pose.Prior, clip: Clips) -> tuple[jax.Array, jax.Array]:
+        return error_in_3d(prior, params, clip._replace(points=points))
+
+    each = list(map(Clips._make, zip(*clips, strict=True)))
+    single = [jax.device_get(gradient(clip.points, prior, clip)) for clip in each]
+    with jax.enable_x64():
+        double = [jax.device_get(gradient(np.float64(clip.points), prior, clip)) for clip in each]
+    pairs = [(a, b) for (a, optimal), (b, _) in zip(single, double, strict=True) if optimal]
+    return [float(np.linalg.norm(a - b) / np.linalg.norm(b)) for a, b in pairs]
+
+
 def main() -> None:
     parser = pose_scenes.parser(__doc__)
     parser.add_argument("prior", type=Path, help="a prior that has not seen the test subjects")
+    parser.add_argument("--gradient", action="store_true", help="measure its accuracy instead")
     arguments = parser.parse_args()
     rng, data = np.random.default_rng(arguments.seed), load_poses(arguments.folder)
     held_out, prior = np.isin(data.subject, TEST_SUBJECTS), asx.load(arguments.prior)
-    test, trials = draw(rng, trials_of(data, held_out), 48), trials_of(data, ~held_out)
+    test, trials = draw(rng, trials_of(data, held_out), 32), trials_of(data, ~held_out)
     batches = [draw(rng, trials, BATCH) for _ in range(MANY_STEPS // 10)]
     few, many = batches[:STEPS], batches * 10
 
     start = {"network": new_network(rng), "prior": {"bases": prior.bases, "mean": prior.mean}}
     start = jax.device_get(start)
+    if arguments.gradient:
+        errors = gradient_errors(prior, start, Clips._make(field[:24] for field in test))
+        header = ["optimal clips of 24", "median error, %", "9 in 10, %", "worst, %"]
+        row = [len(errors), *map(float, 100 * np.quantile(errors, [0.5, 0.9, 1]))]
+        return write_table(arguments.out / "clip_gradient.md", header, [row])
     through = jax.jit(jax.value_and_grad(on_devices(functools.partial(loss_in_3d, prior))))
     in_2d = jax.jit(jax.value_and_grad(loss_in_2d))
     errors_of = jax.jit(jax.vmap(functools.partial(error_in_3d, prior), (None, 0)))
