@@ -1,10 +1,6 @@
-"""How fast lifting is: beside SPAMS, and beside a checkout that sums over all the simplices."""
+"""How fast lifting is, beside SPAMS; and its errors with and without a camera."""
 
 import functools
-import importlib
-import sys
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,27 +18,6 @@ SHARED, OWN, SCORED = 10_000, 128, 2048  # poses in each kind of run
 METHODS = ("posterior", "simplex")
 
 
-def lift_of(checkout: Path, prior: pose.Prior) -> Callable[..., Any]:
-    """`lift` with this prior, from another checkout, imported beside the present package."""
-
-    def unload() -> dict[str, Any]:
-        return {n: sys.modules.pop(n) for n in list(sys.modules) if n.split(".")[0] == "asx_jax"}
-
-    present = unload()
-    sys.path.insert(0, str(checkout))
-    other = importlib.import_module("asx_jax")
-    model = prior.model
-    sphere = other.SphereMap(model.sphere.center, model.sphere.scale, model.sphere.kind)
-    complex = other.SimplexComplex(**vars(model.complex))
-    model = other.Model(sphere, complex, model.log_length_mean, model.log_length_std)
-    fields = prior.scale, prior.reach, prior.mean, prior.factor, prior.temperature
-    lift = functools.partial(other.pose.lift, other.pose.Prior(model, *fields))
-    sys.path.pop(0)
-    unload()
-    sys.modules.update(present)
-    return lift
-
-
 def scored_scene(rng: np.random.Generator, poses: np.ndarray) -> tuple[scenes.Scene, np.ndarray]:
     """A camera for each pose, and confidences from 0.3 to 1 that set each joint's noise."""
     scene = scenes.make_scene(rng, poses, len(poses), 0.0)
@@ -56,29 +31,18 @@ def in_camera_frame(poses: np.ndarray, cameras: np.ndarray) -> np.ndarray:
     return poses @ np.hstack([rows, np.cross(rows[:, :1], rows[:, 1:])]).mT
 
 
-def error_rows(lifts: dict[str, Any], scene: scenes.Scene, confidence: np.ndarray) -> list[tuple]:
+def error_rows(prior: pose.Prior, scene: scenes.Scene, confidence: np.ndarray) -> list[tuple]:
     rows, seen = [], in_camera_frame(scene.poses, scene.cameras)
     for case, cameras in {"a camera each": scene.cameras, "no camera": None}.items():
-        for name, lift in lifts.items():
-            fit = jax.device_get(lift(scene.points, cameras, confidence=confidence, noise=NOISE))
-            errors = (
-                scenes.errors(fit.pose, scene.poses),
-                scenes.errors(in_camera_frame(fit.pose, fit.camera), seen),
-                scenes.errors(fit.pose, scene.poses, procrustes=True),
-            )
-            inside = scenes.coverage(fit, scene.poses)
-            rows.append((case, name, *(f"{error.mean():.2f}" for error in errors), inside))
-    return rows
-
-
-def ratio_rows(lifts: dict[str, Any], scene: scenes.Scene, confidence: np.ndarray) -> list[tuple]:
-    rows = []
-    for case, count in [("a camera each", OWN), ("no camera", OWN), ("no camera", 16)]:
-        cameras = None if case == "no camera" else scene.cameras[:count]
-        given = {"camera": cameras, "confidence": confidence[:count], "noise": NOISE}
-        runs = {n: functools.partial(f, scene.points[:count], **given) for n, f in lifts.items()}
-        ours, other = interleaved(runs, 3)[0].values()
-        rows.append((case, count, round(count / ours), round(count / other), other / ours))
+        fit = pose.lift(prior, scene.points, cameras, confidence=confidence, noise=NOISE)
+        fit = jax.device_get(fit)
+        errors = (
+            scenes.errors(fit.pose, scene.poses),
+            scenes.errors(in_camera_frame(fit.pose, fit.camera), seen),
+            scenes.errors(fit.pose, scene.poses, procrustes=True),
+        )
+        inside = scenes.coverage(fit, scene.poses)
+        rows.append((case, *(f"{error.mean():.1f}" for error in errors), inside))
     return rows
 
 
@@ -137,8 +101,7 @@ def rate_rows(prior: pose.Prior, shared: scenes.Scene, own: scenes.Scene) -> lis
 
 def main() -> None:
     parser = scenes.parser(__doc__)
-    parser.add_argument("--against", type=Path, help="another checkout, to compare lift with")
-    parser.add_argument("--errors", action="store_true", help="compare errors, and time nothing")
+    parser.add_argument("--errors", action="store_true", help="measure errors, and time nothing")
     arguments = parser.parse_args()
     data, rng = scenes.load_facing_forward(arguments.folder), np.random.default_rng(arguments.seed)
     training, test = scenes.split_trials(data)
@@ -149,16 +112,10 @@ def main() -> None:
     prior = asx.load(saved)
     shared = scenes.make_scene(rng, scenes.pick(rng, data, test, SHARED), 1, NOISE)
     own, confidence = scored_scene(rng, shared.poses[:SCORED])
-    lifts = {"this": functools.partial(pose.lift, prior)}
-    if arguments.against:
-        lifts["other"] = lift_of(arguments.against, prior)
 
     if arguments.errors:
-        header = ["case", "checkout", "facing forward", "camera's frame", "aligned", "inside, %"]
-        return write_table(out / "lift_errors.md", header, error_rows(lifts, own, confidence))
-    if arguments.against:
-        header = ["case", "poses", "poses/s", "the other's", "ratio"]
-        write_table(out / "lift_speed_ratio.md", header, ratio_rows(lifts, own, confidence))
+        header = ["case", "facing forward", "camera's frame", "aligned", "inside, %"]
+        return write_table(out / "lift_errors.md", header, error_rows(prior, own, confidence))
     header = ["case", "poses", *(f"{method}, poses/s" for method in METHODS)]
     write_table(out / "lift_speed.md", header, rate_rows(prior, shared, own))
     header = ["simplices", "SPAMS, poses/s", "simplex / SPAMS", "largest relative excess"]

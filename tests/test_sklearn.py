@@ -11,12 +11,12 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import asx_jax as asx
-from asx_jax.sklearn import SimplexClassifier, SimplexTransformer
+from asx_jax.sklearn import SimplexClassifier, SimplexImputer, SimplexTransformer
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::asx_jax.FitWarning")
-@parametrize_with_checks([SimplexClassifier(4), SimplexTransformer(4)])
+@parametrize_with_checks([SimplexClassifier(4), SimplexImputer(4), SimplexTransformer(4)])
 def test_estimator_checks(estimator, check):
     check(estimator)
 

@@ -131,7 +131,7 @@ def _impute(parser: argparse.ArgumentParser) -> None:
     _option(parser, "--model FILE", Path, "use this density from `fit --fill-gaps`, and learn none")
     _option(parser, "--bases N", _values.count, "as for fit", dest="num_bases")
     _seed(parser)
-    parser.set_defaults(label=None, skip_incomplete=False, stream=False)
+    parser.set_defaults(label=None, skip_incomplete=None, stream=False)
     _table(parser, whole=True)
 
 

@@ -11,7 +11,6 @@ from asx_jax.density._cells import neighbours as neighbours
 from asx_jax.density._condition import condition as condition
 from asx_jax.density._condition import log_density as log_density
 from asx_jax.density._condition import sample_conditional as sample_conditional
-from asx_jax.density._density import MAX_COLUMNS as MAX_COLUMNS
 from asx_jax.density._density import Density as Density
 from asx_jax.density._density import check_density as check_density
 from asx_jax.density._fit import fit_density as fit_density
@@ -19,6 +18,7 @@ from asx_jax.density._gaussian import Conditional as Conditional
 from asx_jax.density._gaussian import Measurement as Measurement
 from asx_jax.density._gaussian import condition_gaussians as condition_gaussians
 from asx_jax.density._gaussian import rounding as rounding
+from asx_jax.density._gaussian import safe_sqrt as safe_sqrt
 from asx_jax.density._gaussian import whitening as whitening
 from asx_jax.density._posterior import Posterior as Posterior
 from asx_jax.density._simplex import Recovery as Recovery

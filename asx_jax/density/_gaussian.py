@@ -12,6 +12,11 @@ _TILE = 32
 LARGEST_BATCHED = 128  # a larger matrix by itself goes to LAPACK, which has nothing to compile
 
 
+def safe_sqrt(values: jax.Array) -> jax.Array:
+    """The square root, with derivative 0 at 0."""
+    return jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
+
+
 def rounding(matrix: jax.Array) -> jax.Array:
     """The variances (d,) that keep a covariance (d, d) positive definite in spite of rounding."""
     eps = float(jnp.finfo(matrix.dtype).eps)
@@ -105,7 +110,7 @@ class Conditional(NamedTuple):
         """
         normal = jax.random.normal(key, (len(root) + len(measurement.variance),), root.dtype)
         free = dot(normal[: len(root)], root)
-        noisy = measurement.image(free) + jnp.sqrt(measurement.variance) * normal[len(root) :]
+        noisy = measurement.image(free) + safe_sqrt(measurement.variance) * normal[len(root) :]
         return free - dot(dot(self.whitener[t], noisy), self.gain[t])
 
 

@@ -92,7 +92,7 @@ def prepare(density: Density, matrix: jax.Array | None, *, dtype: np.dtype) -> P
     is_finite = jnp.isfinite(matrix)
     matrix = jnp.where(is_finite, matrix, 0)
     scaled = matrix * scale[None]
-    unit = lax.stop_gradient(norm(scaled))
+    unit = norm(scaled)
     unit = jnp.where(unit > 0, unit, 1)
     offset = dot(matrix, center)
     return Problem(mixture, center, scale, scaled / unit[:, None], offset, unit, is_finite.all())

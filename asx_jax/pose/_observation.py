@@ -8,7 +8,7 @@ import numpy as np
 
 from asx_jax._linalg import divide, dot, norm
 from asx_jax._runtime import ArrayLike, checks
-from asx_jax.density import Measurement
+from asx_jax.density import Measurement, safe_sqrt
 from asx_jax.pose._batch import Arrays, Batched, as_shaped
 from asx_jax.pose._match import JointMatch
 from asx_jax.pose._mixture import DEFAULT_NOISE, LEAST_NOISE
@@ -38,7 +38,7 @@ class View(NamedTuple):
 
     def of_points(self, points: jax.Array) -> jax.Array:
         """Image points (J, 2), centred and weighted."""
-        return _root(self.weight)[:, None] * (points - self.centroid(points)[None])
+        return safe_sqrt(self.weight)[:, None] * (points - self.centroid(points)[None])
 
     @property
     def centering(self) -> jax.Array:
@@ -55,11 +55,6 @@ class View(NamedTuple):
     def num_observed(self) -> jax.Array:
         """How many numbers the image holds, once translation has dropped out, as a float."""
         return 2 * jnp.maximum((self.weight > 0).sum() - 1, 0).astype(self.weight.dtype)
-
-
-def _root(values: jax.Array) -> jax.Array:
-    """The square root, with derivative 0 at 0."""
-    return jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
 
 
 class Observation(NamedTuple):

@@ -1,3 +1,4 @@
+import functools
 import math
 import re
 
@@ -67,6 +68,17 @@ def test_cells_of_a_known_large_noise_do_not_widen_the_density():
     told, untold = (asx.fit_density(KEY, rows, 8, standardize=True, noise=x) for x in (noise, 0))
     clean = curve(1)[0]
     assert np.mean(asx.log_density(told, clean)) > np.mean(asx.log_density(untold, clean)) + 0.5
+
+
+@pytest.mark.slow
+def test_under_jit_it_beats_one_gaussian_and_leaves_out_an_infinite_row():
+    (truth, rows), training = curve(1), curve(0)[1]
+    training[7] = np.inf
+    options = {"num_bases": 8, "standardize": True, "num_rounds": 1, "temperature": 1.0}
+    density = jax.jit(functools.partial(asx.fit_density, KEY, **options))(training)
+    assert len(density.mean) == 13  # padded
+    error = (np.asarray(asx.condition(density, rows).mean) - truth) / UNITS
+    assert np.sqrt(np.mean(error[np.isnan(rows)] ** 2)) < 0.2
 
 
 @pytest.mark.slow

@@ -133,7 +133,7 @@ def test_adam_on_every_float_leaf_leaves_a_prior_that_saves(prior, poses, points
     probability = np.asarray(saved.model.complex.probability)
     assert probability.min() > 0
     assert probability.sum() == pytest.approx(1)
-    assert loss(saved) == pytest.approx(loss(tuned), rel=1e-3)
+    np.testing.assert_allclose(loss(saved), loss(tuned), rtol=1e-3)
     assert loss(saved) < loss(prior)
 
 

@@ -47,6 +47,16 @@ def test_a_normalised_prior_lifts_too(training, poses, points, camera):
     assert mean_error(pose.lift(prior, points, camera).pose, poses) < guess / 5
 
 
+@pytest.mark.slow
+def test_under_jit_the_prior_is_padded_and_lifts_as_well(prior, training, poses, points, camera):
+    traced = jax.jit(lambda x: pose.fit_prior(KEY, x, 12, **OPTIONS))(training)
+    assert (len(traced.mean), traced.skeleton) == (10, None)
+    found, expected = (
+        mean_error(pose.lift(x, points, camera).pose, poses) for x in (traced, prior)
+    )
+    assert found == pytest.approx(expected, rel=0.15)
+
+
 def test_replace_changes_only_what_is_named(prior):
     other = prior.replace(bases=np.zeros_like(prior.bases), temperature=1.0)
     assert not other.model.complex.bases.any()

@@ -70,12 +70,13 @@ class Samples:
         return (values for _, values in self.batches())
 
     def checked(
-        self, skip_incomplete: bool, keep_gaps: bool = False, can_fill: bool = False
+        self, skip_incomplete: bool | None, keep_gaps: bool = False, can_fill: bool = False
     ) -> "Samples":
         """These samples once every value and label is known to be there.
 
         Args:
-            skip_incomplete: Whether to leave out a row that lacks one, and not refuse it.
+            skip_incomplete: Whether to leave out a row that lacks one, and not refuse it. None
+                for a command that has no such flag.
             keep_gaps: Whether a cell that is blank, or a sign such as NA, may stay as NaN.
             can_fill: Whether the refusal of such a gap is to name `--fill-gaps`.
         """
@@ -92,7 +93,8 @@ class Samples:
             fault, is_gap = self._first_fault(bad[0], keep_gaps)
             such = f"the {len(bad):,} such rows" if len(bad) > 1 else "that row"
             flags = ["--fill-gaps to learn from incomplete rows"] * (can_fill and is_gap)
-            flags += [f"--skip-incomplete to leave out {such}"] * bool(can_skip)
+            if can_skip and skip_incomplete is not None:
+                flags.append(f"--skip-incomplete to leave out {such}")
             advice = f"; mend it, or pass {', or '.join(flags)}" if flags else ""
             raise ValueError(fault + ", and no row is complete" * (not can_skip) + advice)
         rows = listed([self.table.rows[row] for row in bad[:8]]) + ", ..." * (len(bad) > 8)
