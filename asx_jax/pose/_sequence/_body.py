@@ -100,7 +100,8 @@ class Body(NamedTuple):
         pooled: Shape (J, J): the components' mean covariance, along any one direction.
         distances: Shape (J, J): the typical distance between two joints.
         mobility: Shape (J, J): the precision of one coordinate of the joints, about the centroid.
-        rigidity: Shape (B,): 1 for a bone that keeps its length in the prior, down to 0.
+        rigidity: Shape (B,): 1 for a person's bone, or one that keeps its length in the prior,
+            down to 0.
     """
 
     radius: jax.Array
@@ -171,7 +172,7 @@ def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
         pooled=einsum("t,tij->ij", share, traces[1:]) / 3,
         distances=_distances(share, poses[1:], _OWN_COVARIANCE * traces[1:]),
         mobility=_centred_inverse(moving, centring)[0][0],
-        rigidity=_rigidity(share, anatomy.bones_of(poses[1:])[1]),
+        rigidity=jnp.maximum(_rigidity(share, anatomy.bones_of(poses[1:])[1]), bool(anatomy.chain)),
     )
 
 

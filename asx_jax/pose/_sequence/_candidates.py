@@ -18,7 +18,7 @@ from asx_jax.pose._sequence._problem import turn
 from asx_jax.pose._sequence._rays import Observations
 
 AZIMUTHS, _ELEVATIONS = 16, (-69, -46, -23, 0, 23, 46, 69)  # the sides, about the prior's y axis
-_COARSE_NOISE, _NOISE = 0.05, 0.05  # radii
+_COARSE_NOISE, _NOISE = 0.07, 0.03  # radii
 _WOBBLE = 0.15  # radians: how far the true rotation may be from the one tried
 _TAIL, _COARSE_TAIL = 4.0, 4.0  # the evidence's degrees of freedom
 _REACH = 0.25  # how far the figure may be from its rough place, over its depth

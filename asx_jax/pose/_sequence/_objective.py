@@ -36,6 +36,7 @@ class Residuals(NamedTuple):
         pitch: Shape (1,): the sine of the first camera's downward pitch, less the usual one.
         roll: Shape (V,): about the angle of each camera's roll from the nearest quarter turn.
         height: Shape (J,): above the level at which a joint rests on the floor.
+        sinking: Shape (J,): how far each joint is below the floor, or about 0.
     """
 
     image: jax.Array
@@ -45,6 +46,7 @@ class Residuals(NamedTuple):
     pitch: jax.Array
     roll: jax.Array
     height: jax.Array
+    sinking: jax.Array
 
 
 class Squares(NamedTuple):
@@ -73,7 +75,7 @@ def residuals(
     depth = jnp.sum(from_cameras * seen.rotation[:, None, 2], axis=2) / seen.depth[:, None]
     off_ray = jnp.sum(normals * from_cameras[:, :, None], axis=3)
     centred, rotation = joints - joints.mean(axis=0, keepdims=True), dot(start, turn(frame[-3:]))
-    up_in_views = dot(seen.rotation, subject.up)
+    up_in_views, height = dot(seen.rotation, subject.up), dot(joints, subject.up) - subject.floor
     return Residuals(
         image=off_ray / jnp.maximum(depth, _NEAREST)[..., None],
         pose=(dot(centred, rotation) - problem.body.mean).ravel(),
@@ -81,7 +83,8 @@ def residuals(
         stretch=problem.anatomy.bones_of(joints)[1] - subject.lengths,
         pitch=-up_in_views[:1, 2] - _USUAL_PITCH,
         roll=up_in_views[:, 0] * up_in_views[:, 1],
-        height=dot(joints, subject.up) - subject.floor,
+        height=height,
+        sinking=_SOFTNESS * jax.nn.softplus(-(height + _LEEWAY) / _SOFTNESS),
     )
 
 
@@ -144,6 +147,11 @@ _PRIOR_TAIL = 20.0  # degrees of freedom
 _TEMPERATURE = 1.6  # times the prior's own, since a whole pose tells components further apart
 
 
+def _prior_weight(problem: Problem) -> jax.Array:
+    """Shape (F,). It fades out of view, where it would draw the figure to its likeliest pose."""
+    return (problem.seen.in_view + 1e-3) / problem.frames_between(_PRIOR_RATE)
+
+
 def _pose(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
     """The prior: a tempered mixture of Student-t components."""
     body, temperature = problem.body, _TEMPERATURE * problem.body.temperature * blur
@@ -152,7 +160,7 @@ def _pose(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
     cost = -temperature * jax.nn.logsumexp(
         (body.log_peak[None] - power * distance) / temperature, 1
     )
-    return cost / problem.frames_between(_PRIOR_RATE)
+    return _prior_weight(problem) * cost
 
 
 _TILT, _TILT_POWER = 0.1, 2.0  # radians; nats
@@ -160,17 +168,18 @@ _TILT, _TILT_POWER = 0.1, 2.0  # radians; nats
 
 def _tilt(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
     """The prior's poses stand on the vertical, but a body may fall or turn over as none of them."""
-    cost = _heavy_tailed(squared.own.tilt, _TILT, _TILT_POWER)
-    return cost / problem.frames_between(_PRIOR_RATE)
+    return _prior_weight(problem) * _heavy_tailed(squared.own.tilt, _TILT, _TILT_POWER)
 
 
 _USUAL_PITCH, _PITCH, _PITCH_POWER = 0.1, 0.4, 2.5  # sines of a downward angle; nats
+_MOST_ROLL = 0.25
 _ROLL, _ROLL_POWER = 0.04, 0.5  # radians; nats
 
 
 def _cameras(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
     """People are filmed with a level horizon. One view confuses their lean with its own pitch."""
     cost = _heavy_tailed(squared.own.roll, _ROLL, _ROLL_POWER).sum(axis=1)
+    cost += squared.own.roll.sum(axis=1) / (2 * _MOST_ROLL**2)
     if len(problem.centres) == 1:
         cost += _heavy_tailed(squared.own.pitch[:, 0], _PITCH, _PITCH_POWER)
     return bool(problem.anatomy.chain) * cost / problem.frames_between(_PRIOR_RATE)
@@ -189,7 +198,7 @@ def _limbs(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
 # coordinate's cost grows only linearly.
 _AGILITY, _AGILITY_KNEE = 150.0, 10.0  # of the pose, in the prior's standard deviations
 _TRAVEL, _TRAVEL_KNEE = 2.0, 100.0  # of its centroid, in radii
-_SPEED = 10.0  # radii a root second: so weak that it only brings a figure out of view to rest
+_SPEED = 2.0  # radii a root second: brings a figure that is out of view to rest
 
 
 def motion_forms(body: Body) -> jax.Array:
@@ -199,12 +208,12 @@ def motion_forms(body: Body) -> jax.Array:
 
 
 def _motion(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
-    """Integrals over time: a pseudo-Huber loss on acceleration, and the squared velocity."""
+    """Integrals over time: a pseudo-Huber loss on acceleration, and out of view, on speed."""
     rate, follows = problem.options.frame_rate, problem.seen.follows
     knee = jnp.array([[_AGILITY_KNEE * (len(problem.body.mean) - 1), _TRAVEL_KNEE]], rate.dtype)
     acceleration = jnp.maximum(squared.bend, 0) * rate**4
     bending = jnp.sum(acceleration / (1 + jnp.sqrt(1 + acceleration / knee)), axis=1) / rate
-    moving = squared.step.sum(axis=1) * rate / (2 * _SPEED**2)
+    moving = (1 - problem.seen.in_view) * squared.step.sum(axis=1) * rate / (2 * _SPEED**2)
     cost = jnp.where(jnp.roll(follows, 1), bending, 0) + moving
     return problem.options.smoothing * jnp.where(follows, cost, 0)
 
@@ -240,6 +249,17 @@ def _floor(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
     return jnp.where(problem.subject.grounded, cost, 0)
 
 
+_LEEWAY, _SOFTNESS = 0.1, 0.02  # radii: below the resting level, where the floor begins to push
+_SINKING, _SINKING_POWER = 0.1, 1.0  # radii; nats
+
+
+def _sinking(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
+    """No joint goes through the floor."""
+    cost = _heavy_tailed(squared.own.sinking, _SINKING, _SINKING_POWER).sum(axis=1)
+    cost *= problem.seen.in_view / problem.frames_between(_IMAGE_RATE)
+    return jnp.where(problem.subject.grounded, cost, 0)
+
+
 _SLIP, _SLIP_POWER = 0.15, 1.0  # radii a second; nats
 
 
@@ -253,7 +273,7 @@ def _slip(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
 
 
 # Each gives every frame's cost (F,). A `blur` above 1 widens it, which leaves fewer local minima.
-TERMS = (_image, _pose, _tilt, _cameras, _limbs, _motion, _floor, _slip)
+TERMS = (_image, _pose, _tilt, _cameras, _limbs, _motion, _floor, _sinking, _slip)
 
 
 def local_costs(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:

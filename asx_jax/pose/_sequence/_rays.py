@@ -15,6 +15,7 @@ from asx_jax.pose._sequence._swaps import find_swaps
 _FORESHORTENING = 0.85  # the typical share of a distance that an image shows
 _USUAL_JITTER, _MOST_JITTER = 0.02, 0.08  # radii
 _FEWEST_JOINTS = 3  # that locate a figure
+_FADING = 0.5  # seconds without one, over which it counts as lost
 
 _STILL_SPEED = 0.6  # radii a second, in the image: a joint that is slower counts as still
 _INSTANT, _LEAST_INSTANT = 0.045, 0.7  # the deviation of the window for speeds: seconds; frames
@@ -48,6 +49,8 @@ class Observations(NamedTuple):
         depth: Shape (V,): the figure's rough distance from each camera, in radii.
         jitter: Shape (V,): the noise of a coordinate at confidence 1, in radii at that depth.
         stillness: Shape (F, J): from 0 to 1, how surely a joint stays at one place in the images.
+        located: Shape (F,), bool: whether some camera sees enough joints, not all at one place.
+        in_view: Shape (F,): 1 in such a frame, and fading to 0 with the time to the nearest one.
         present: Shape (F,): as in the clip.
         follows: Shape (F,): as in the clip.
     """
@@ -59,6 +62,8 @@ class Observations(NamedTuple):
     depth: jax.Array
     jitter: jax.Array
     stillness: jax.Array
+    located: jax.Array
+    in_view: jax.Array
     present: jax.Array
     follows: jax.Array
 
@@ -67,15 +72,6 @@ class Observations(NamedTuple):
         """Shape (F, V, J, 2, 3): take a joint's offset from the camera to its error times depth."""
         rows = self.rotation[None, :, None]
         return rows[..., :2, :] - self.points[..., None] * rows[..., 2:, :]
-
-    @property
-    def located(self) -> jax.Array:
-        """Shape (F,): whether some camera sees enough joints, not all at one place."""
-        detected = self.confidence > 0
-        highest = jnp.where(detected[..., None], self.points, -jnp.inf).max(axis=2)
-        lowest = jnp.where(detected[..., None], self.points, jnp.inf).min(axis=2)
-        enough = detected.sum(axis=2) >= min(_FEWEST_JOINTS, detected.shape[2])
-        return jnp.any(enough & (highest > lowest).any(axis=2), axis=1)
 
 
 def observe(
@@ -108,7 +104,27 @@ def observe(
     fields = jax.vmap(one, (0, 1, 1), (1, 1, 1, 0, 0, 0))(cameras, clip.points, clip.confidence)
     points, confidence, _, _, depth, _ = fields
     stillness = _stillness(depth[None, :, None, None] * points, confidence, clip, frame_rate)
-    return Observations._make((*fields, stillness, clip.present, clip.follows))
+    located = _is_located(points, confidence > 0)
+    gap = jnp.abs(jnp.stack(nearest_known(located)) - np.arange(len(points), dtype=np.int32)[None])
+    in_view = jnp.exp(-((gap.min(axis=0).astype(points.dtype) / (_FADING * frame_rate)) ** 2))
+    return Observations._make((*fields, stillness, located, in_view, clip.present, clip.follows))
+
+
+def _is_located(points: jax.Array, detected: jax.Array) -> jax.Array:
+    highest = jnp.where(detected[..., None], points, -jnp.inf).max(axis=2)
+    lowest = jnp.where(detected[..., None], points, jnp.inf).min(axis=2)
+    enough = detected.sum(axis=2) >= min(_FEWEST_JOINTS, detected.shape[2])
+    return jnp.any(enough & (highest > lowest).any(axis=2), axis=1)
+
+
+def nearest_known(known: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """For each frame, the last that is `known` (F,) and the next. Either stands in for the other."""
+    count = len(known)
+    frame = jnp.arange(count, dtype=jnp.int32)
+    before = lax.cummax(jnp.where(known, frame, -1))
+    after = lax.cummin(jnp.where(known, frame, count), reverse=True)
+    before, after = jnp.where(before < 0, after, before), jnp.where(after < count, after, before)
+    return jnp.where(known.any(), before, frame), jnp.where(known.any(), after, frame)
 
 
 def _stillness(points: jax.Array, weight: jax.Array, clip: Clip, rate: jax.Array) -> jax.Array:

@@ -12,16 +12,17 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import dot, norm
+from asx_jax.pose._sequence._banded import inverse_factor
 from asx_jax.pose._sequence._body import Anatomy, Body
 from asx_jax.pose._sequence._candidates import AZIMUTHS, Rays, as_rays, condition, score
-from asx_jax.pose._sequence._problem import Penalty, Problem, Unknowns
-from asx_jax.pose._sequence._rays import Observations
+from asx_jax.pose._sequence._problem import Penalty, Problem, Unknowns, turn
+from asx_jax.pose._sequence._rays import Observations, nearest_known
 from asx_jax.pose._sequence._vertical import find_vertical, tilt_cost
 from asx_jax.pose._sequence._viterbi import viterbi
 
 _STRIDE = 4  # frames for each key frame
 _EVIDENCE_RATE = 4.0  # independent frames a second
-_CHANGE_COST, _BRISK = 15.0, 3.0  # nats a radius that joints move; radii a second that double it
+_CHANGE_COST, _BRISK = 8.0, 3.0  # nats a radius that joints move; radii a second that double it
 _TRAVEL_SHARE = 0.1  # how much of the centroid's move counts
 _LOW = 0.6  # radii above a frame's lowest joint
 _FLOOR_QUANTILE, _FLOOR_GRID = 0.3, 0.02  # of the lowest joints' heights; radii
@@ -58,9 +59,7 @@ def find_start(
     found = find_vertical(body, seen, rays, bool(anatomy.chain))
     up = jnp.where(known.any(), known, dot(found, seen.rotation[0]))
     up /= norm(up)
-    path = (jnp.repeat(x, _STRIDE, axis=0) for x in _find_path(body, seen, rays, up, frame_rate))
-    joints, rotations, _ = lax.map(lambda row: condition(body, *row), (rays, *path))
-    joints = _across_gaps(lax.collapse(joints, 1), located).reshape(joints.shape)
+    joints, rotations = _between_keys(rays, located, *_find_path(body, seen, rays, up, frame_rate))
 
     heights = dot(joints, up)
     resting = jnp.take_along_axis(seen.stillness, heights.argmin(axis=1, keepdims=True), 1)[:, 0]
@@ -94,8 +93,8 @@ def at_penalty_scale(penalty: Penalty, problem: Problem, x: Unknowns) -> Unknown
 
 def _find_path(
     body: Body, seen: Observations, rays: Rays, up: jax.Array, frame_rate: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """A component (K,) and a rotation (K, 3, 3) for each run of `_STRIDE` frames."""
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A key frame (K,) in each run of `_STRIDE`, its joints (K, J, 3) and its rotation (K, 3, 3)."""
     detected = jnp.sum(seen.confidence > 0, axis=(1, 2), dtype=up.dtype).reshape(-1, _STRIDE)
     central = np.abs(np.arange(_STRIDE, dtype=up.dtype) - _STRIDE / 2)[None] / _STRIDE
     keys = _STRIDE * np.arange(len(detected), dtype=np.int32) + (detected - central).argmax(axis=1)
@@ -110,9 +109,9 @@ def _find_path(
             lambda c: condition(body, frame, *c), (component, rotation)
         )
         cost += tilt_cost(jnp.sum((rotation[:, :, 1] - up[None]) ** 2, axis=1))
-        return component, rotation, joints, cost
+        return rotation, joints, cost
 
-    component, rotation, joints, cost = lax.map(candidates, jax.tree.map(lambda x: x[keys], rays))
+    rotation, joints, cost = lax.map(candidates, jax.tree.map(lambda x: x[keys], rays))
     seconds, located = _STRIDE / frame_rate, seen.located[keys]
     cost = jnp.where(located[:, None], jnp.nan_to_num(cost, nan=1e6), 0)
     centroid = joints.mean(axis=2, keepdims=True)
@@ -127,16 +126,29 @@ def _find_path(
     moving = jnp.where(seen.follows[::_STRIDE, None, None], moving, 0)
     path = viterbi(moving + jnp.minimum(1, seconds * _EVIDENCE_RATE) * cost[:, None])
     chosen = np.arange(len(path), dtype=np.int32), path
-    return component[chosen], rotation[chosen]
+    return keys, joints[chosen], rotation[chosen]
 
 
-def _across_gaps(rows: jax.Array, known: jax.Array) -> jax.Array:
-    """Rows (F, n), with those that are not `known` (F,) interpolated, or held at the ends."""
-    count = len(known)
-    frame = jnp.arange(count, dtype=jnp.int32)
-    before = lax.cummax(jnp.where(known, frame, -1))
-    after = lax.cummin(jnp.where(known, frame, count), reverse=True)
-    before, after = jnp.where(before < 0, after, before), jnp.where(after < count, after, before)
-    part = (frame - before).astype(rows.dtype) / jnp.maximum(after - before, 1).astype(rows.dtype)
-    start, end = (rows[jnp.clip(index, 0, count - 1)] for index in (before, after))
-    return start + part[:, None] * (end - start)
+def _between_keys(
+    rays: Rays, located: jax.Array, keys: jax.Array, joints: jax.Array, rotations: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """All frames' joints (F, J, 3) and rotations (F, 3, 3), from those of the key frames."""
+    frame = np.arange(len(located), dtype=np.int32)
+    before, after = nearest_known(located & (keys[frame // _STRIDE] == frame))
+    part = (frame - before).astype(joints.dtype) / jnp.maximum(after - before, 1).astype(joints.dtype)
+    first, second = joints[before // _STRIDE], joints[after // _STRIDE]
+    moved = first + part[:, None, None] * (second - first)
+    # Each joint then goes towards its rays, as far as they are believed.
+    errors = jnp.sum(rays.normals * (moved - rays.anchor[:, None])[:, None, :, None], axis=4)
+    pulls = rays.normals * (rays.offsets - errors)[..., None]
+    moved += pulls.sum(axis=3).mean(axis=1)
+    nearer = jnp.where(part < 0.5, before, after) // _STRIDE
+    return moved, dot(jax.vmap(_aligning)(joints[nearer], moved), rotations[nearer])
+
+
+def _aligning(source: jax.Array, target: jax.Array) -> jax.Array:
+    """A rotation (3, 3) from joints (J, 3) to others. In Cayley's form that is a linear problem."""
+    source, target = (x - x.mean(axis=0, keepdims=True) for x in (source, target))
+    middle, identity = (source + target) / 2, jnp.eye(3, dtype=source.dtype)
+    whitener = inverse_factor((jnp.sum(middle**2) + 0.1) * identity - dot(middle.T, middle))
+    return turn(dot(dot(whitener, jnp.cross(middle, target - source).sum(axis=0)), whitener))

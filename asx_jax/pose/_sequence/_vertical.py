@@ -47,7 +47,7 @@ def find_vertical(body: Body, seen: Observations, rays: Rays, is_person: bool) -
 
     costs = lax.map(costs_of, jax.tree.map(lambda leaf: leaf[frames], rays)).mean(axis=0)
     x, y, z = verticals.T
-    sideways = ((np.abs(x) > 0.1) | (y > 0.1)).astype(dtype) * (1 + np.maximum(y, 0))
+    sideways = ((np.abs(x) > 0.1) | (y > -0.7)).astype(dtype) * (1 + np.maximum(y, 0))
     unusual = _SIDEWAYS * sideways + _STEEP * (z + 0.15) ** 2
     return jnp.asarray(verticals)[jnp.argmin(costs + (1 if is_person else 0.3) * unusual)]
 
