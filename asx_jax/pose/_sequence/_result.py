@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from asx_jax.pose._sequence._body import Anatomy
 from asx_jax.pose._sequence._solve import Lifted
 from asx_jax.pose._sequence._windows import join
-from asx_jax.projection import Status
+from asx_jax.projection import Status, register_result
 
 
-@jax.tree_util.register_dataclass
+@register_result
 @dataclasses.dataclass(frozen=True)
 class SequenceLift:
     """The 3D motion behind a clip of F frames, in the prior's J joints.
