@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from asx_jax._runtime import ArrayLike, checks
+from asx_jax.pose._observation import check_values
 from asx_jax.pose._sequence._body import Anatomy
 from asx_jax.pose._sequence._pinhole import Cameras, PinholeCamera, as_cameras
 
@@ -41,16 +42,9 @@ def as_views(
 def _check_views(points: np.ndarray, weight: np.ndarray, used: np.ndarray) -> None:
     if not 1 <= used <= weight.shape[-2]:
         raise ValueError(f"num_frames must be from 1 to {weight.shape[-2]}, not {used}")
-    _refuse(np.isinf(points).any(axis=-1)[..., :used, :], "points2d is infinite")
-    _refuse((np.isinf(weight) | (weight < 0))[..., :used, :], "confidence is negative or infinite")
-
-
-def _refuse(faults: np.ndarray, what: str) -> None:
-    if faults.any():
-        place = zip(
-            ("camera", "frame", "joint")[-faults.ndim :], np.argwhere(faults)[0], strict=True
-        )
-        raise ValueError(f"{what} at {', '.join(f'{axis} {index}' for axis, index in place)}")
+    axes = ("camera", "frame", "joint")[-weight.ndim :]
+    check_values("points2d", points[..., :used, :, :], axes, 1)
+    check_values("confidence", weight[..., :used, :], axes)
 
 
 def cameras_for(

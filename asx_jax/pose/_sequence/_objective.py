@@ -16,8 +16,6 @@ from asx_jax._linalg import dot, einsum
 from asx_jax.pose._sequence._body import Body
 from asx_jax.pose._sequence._problem import Problem, Unknowns, joints_of, turn
 
-__all__ = ["Problem", "Unknowns"]
-
 # Neighbouring frames have correlated errors, which a higher frame rate does not average away. So a
 # term is down-weighted above this many frames a second.
 _IMAGE_RATE, _PRIOR_RATE = 30.0, 12.0
@@ -144,7 +142,7 @@ def _image(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
 
 
 _PRIOR_TAIL = 20.0  # degrees of freedom
-_TEMPERATURE = 1.6  # times the prior's own, since a whole pose tells components further apart
+_TEMPERATURE = 1.0  # times the prior's own, since a whole pose tells components further apart
 
 
 def _prior_weight(problem: Problem) -> jax.Array:
@@ -220,8 +218,8 @@ def _motion(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
 
 # A joint that is still in the image may rest on the floor. Ankles, and then the other joints:
 _ANKLE_REST, _OTHER_REST = 0.04, 0.1  # radii: how near to the resting level it then is
-_ANKLE_ODDS, _OTHER_ODDS = 50.0, 4.0  # the odds that one at that very level does
-_FLOOR_POWER = 1.0  # nats
+_ANKLE_ODDS, _OTHER_ODDS = 50.0, 20.0  # the odds that one at that very level does
+_FLOOR_POWER = 2.0  # nats
 
 
 def _is_ankle(problem: Problem) -> np.ndarray:
@@ -250,7 +248,7 @@ def _floor(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
 
 
 _LEEWAY, _SOFTNESS = 0.1, 0.02  # radii: below the resting level, where the floor begins to push
-_SINKING, _SINKING_POWER = 0.1, 1.0  # radii; nats
+_SINKING, _SINKING_POWER = 0.1, 3.0  # radii; nats
 
 
 def _sinking(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
@@ -260,7 +258,7 @@ def _sinking(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
     return jnp.where(problem.subject.grounded, cost, 0)
 
 
-_SLIP, _SLIP_POWER = 0.15, 1.0  # radii a second; nats
+_SLIP, _SLIP_POWER = 0.2, 1.5  # radii a second; nats
 
 
 def _slip(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:

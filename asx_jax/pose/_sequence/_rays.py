@@ -17,7 +17,7 @@ _USUAL_JITTER, _MOST_JITTER = 0.02, 0.08  # radii
 _FEWEST_JOINTS = 3  # that locate a figure
 _FADING = 0.5  # seconds without one, over which it counts as lost
 
-_STILL_SPEED = 0.6  # radii a second, in the image: a joint that is slower counts as still
+_STILL_SPEED = 0.8  # radii a second, in the image: a joint that is slower counts as still
 _INSTANT, _LEAST_INSTANT = 0.045, 0.7  # the deviation of the window for speeds: seconds; frames
 _LAGS = np.arange(-12, 13, dtype=np.int32)  # the frames in that window
 

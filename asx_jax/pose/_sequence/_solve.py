@@ -8,6 +8,7 @@ from jax import lax
 
 from asx_jax._linalg import dot, einsum
 from asx_jax.pose._mixture import as_mixture
+from asx_jax.pose._observation import detected, is_bad
 from asx_jax.pose._prior import Prior
 from asx_jax.pose._sequence._body import Anatomy, Body, as_body
 from asx_jax.pose._sequence._gauss_newton import covariances
@@ -110,7 +111,7 @@ def _usable(
     numbers = jnp.stack([options.frame_rate, options.height, options.noise, options.smoothing])
     finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((cameras, numbers, options.up))]
     positive = [(cameras.intrinsics[:, (0, 1), (0, 1)] > 0).all(), options.frame_rate > 0]
-    faults = [jnp.isinf(points), jnp.isinf(confidence), confidence < 0, numbers < 0]
+    faults = [is_bad("points2d", points), is_bad("confidence", confidence), numbers < 0]
     valid = jnp.stack([*finite, *positive, *(~fault.any() for fault in faults)]).all()
 
     def instead(array: jax.Array, harmless: jax.Array | float) -> jax.Array:
@@ -119,8 +120,8 @@ def _usable(
     identity = jnp.eye(3, dtype=numbers.dtype)[None]
     cameras = jax.tree.map(instead, cameras, Cameras(identity, identity, 0, 0))  # type: ignore[arg-type]
     options = Settings._make([*instead(numbers, 1), instead(options.up, 0), *options[5:]])
-    seen = valid & ~jnp.isnan(points).any(axis=3) & (confidence >= _LEAST_CONFIDENCE)
-    points, confidence = jnp.where(seen[..., None], points, 0), jnp.where(seen, confidence, 0)
+    usable = valid & (confidence >= _LEAST_CONFIDENCE)
+    points, confidence = detected(points, jnp.where(usable, confidence, 0))
     return cameras, options, clip._replace(points=points, confidence=confidence), valid
 
 

@@ -23,6 +23,7 @@ from asx_jax.pose._sequence._viterbi import viterbi
 _STRIDE = 4  # frames for each key frame
 _EVIDENCE_RATE = 4.0  # independent frames a second
 _CHANGE_COST, _BRISK = 8.0, 3.0  # nats a radius that joints move; radii a second that double it
+_REST, _REST_GAIN = 0.3, 0.0
 _TRAVEL_SHARE = 0.1  # how much of the centroid's move counts
 _LOW = 0.6  # radii above a frame's lowest joint
 _FLOOR_QUANTILE, _FLOOR_GRID = 0.3, 0.02  # of the lowest joints' heights; radii
@@ -112,6 +113,9 @@ def _find_path(
         return rotation, joints, cost
 
     rotation, joints, cost = lax.map(candidates, jax.tree.map(lambda x: x[keys], rays))
+    heights = dot(joints, up)
+    above = (heights - heights.min(axis=2, keepdims=True)) / _REST
+    cost -= _REST_GAIN * jnp.sum(seen.stillness[keys, None] / (1 + above**2), axis=2)
     seconds, located = _STRIDE / frame_rate, seen.located[keys]
     cost = jnp.where(located[:, None], jnp.nan_to_num(cost, nan=1e6), 0)
     centroid = joints.mean(axis=2, keepdims=True)

@@ -13,8 +13,8 @@ from asx_jax.pose._sequence._candidates import Rays, score
 from asx_jax.pose._sequence._rays import Observations
 
 _FRAMES = 8  # that are asked
-_TILT, _TILT_POWER = 0.3, 3.0  # radians; nats. Wider than the objective's, as the search is coarse.
-_SIDEWAYS, _STEEP = 8.0, 3.0  # nats a frame, against a camera that is not upright, or not level
+_TILT, _TILT_POWER = 0.3, 5.0  # radians; nats. Wider than the objective's, as the search is coarse.
+_SIDEWAYS, _STEEP = 8.5, 10.0  # nats a frame, against a camera that is not upright, or not level
 
 
 def tilt_cost(squared: jax.Array) -> jax.Array:

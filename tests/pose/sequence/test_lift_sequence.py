@@ -166,8 +166,8 @@ def test_bad_arguments_are_named(body, clip, views, lens, rig):
     cases = {
         r"points2d must have shape \(frames": {"points2d": clip[0]},
         "points2d is empty": {"points2d": clip[:0]},
-        "infinite at frame 3, joint 2": {"points2d": changed(clip, (3, 2, 0), np.inf)},
-        "confidence is negative": {"confidence": -np.ones(17)},
+        "holds inf in frame 3, joint 2": {"points2d": changed(clip, (3, 2, 0), np.inf)},
+        "confidence must be finite and not negative": {"confidence": -np.ones(17)},
         "confidence must have shape": {"confidence": np.ones(64)},
         "pass names=": {"points2d": clip[:, :12]},
         "image_size=": {"camera": None},
