@@ -141,8 +141,8 @@ def _image(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
     return jnp.sum(cost / repeats[None], axis=(1, 2))
 
 
+# The tails are lighter than in `lift`, which gave slightly lower errors on unusual motion.
 _PRIOR_TAIL = 20.0  # degrees of freedom
-_TEMPERATURE = 1.0  # times the prior's own, since a whole pose tells components further apart
 
 
 def _prior_weight(problem: Problem) -> jax.Array:
@@ -150,28 +150,39 @@ def _prior_weight(problem: Problem) -> jax.Array:
     return (problem.seen.in_view + 1e-3) / problem.frames_between(_PRIOR_RATE)
 
 
-def _pose(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
-    """The prior: a tempered mixture of Student-t components."""
-    body, temperature = problem.body, _TEMPERATURE * problem.body.temperature * blur
-    power = (_PRIOR_TAIL + body.mean.size - 3) / 2
+def _log_densities(body: Body, squared: Squares) -> jax.Array:
+    """Shape (F, T): of each Student-t component, times its probability."""
     distance = jnp.log1p(jnp.maximum(squared.own.pose, 0) / _PRIOR_TAIL)
-    cost = -temperature * jax.nn.logsumexp(
-        (body.log_peak[None] - power * distance) / temperature, 1
-    )
-    return _prior_weight(problem) * cost
+    return body.log_peak[None] - (_PRIOR_TAIL + body.mean.size - 3) / 2 * distance
 
 
-_TILT, _TILT_POWER = 0.1, 2.0  # radians; nats
+def pose_distances(problem: Problem, squared: Squares) -> jax.Array:
+    """Shape (F,): the squared Mahalanobis distance for each dimension, by responsibility."""
+    body = problem.body
+    responsibility = jax.nn.softmax(_log_densities(body, squared) / body.temperature, axis=1)
+    return jnp.sum(responsibility * squared.own.pose, axis=1) / (body.mean.size - 3)
+
+
+def _pose(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
+    """The prior: a tempered mixture."""
+    temperature = problem.body.temperature * blur
+    tempered = jax.nn.logsumexp(_log_densities(problem.body, squared) / temperature, axis=1)
+    return -_prior_weight(problem) * temperature * tempered
+
+
+_TILT = 0.12  # radians
+_STANDING_POWER, _LYING_POWER = 3.0, 0.7  # nats. A body that is down says little of the vertical.
 
 
 def _tilt(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
     """The prior's poses stand on the vertical, but a body may fall or turn over as none of them."""
-    return _prior_weight(problem) * _heavy_tailed(squared.own.tilt, _TILT, _TILT_POWER)
+    power = jnp.where(problem.standing, _STANDING_POWER, _LYING_POWER).astype(squared.step.dtype)
+    return _prior_weight(problem) * power * jnp.log1p(squared.own.tilt / _TILT**2)
 
 
 _USUAL_PITCH, _PITCH, _PITCH_POWER = 0.1, 0.4, 2.5  # sines of a downward angle; nats
-_MOST_ROLL = 0.25
 _ROLL, _ROLL_POWER = 0.04, 0.5  # radians; nats
+_MOST_ROLL = 0.4  # radians: the deviation of a Gaussian that bounds those heavy tails
 
 
 def _cameras(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
@@ -267,7 +278,7 @@ def _slip(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
     planted = jnp.where(_is_ankle(problem), seen.stillness * jnp.roll(seen.stillness, 1, 0), 0)
     cost = planted * _heavy_tailed(squared.step * options.frame_rate**2, _SLIP * blur, _SLIP_POWER)
     cost = options.smoothing * cost.sum(axis=1) / problem.frames_between(_IMAGE_RATE)
-    return jnp.where(problem.subject.grounded & seen.follows, cost, 0)
+    return jnp.where(seen.follows, cost, 0)
 
 
 # Each gives every frame's cost (F,). A `blur` above 1 widens it, which leaves fewer local minima.

@@ -125,6 +125,7 @@ class Problem(NamedTuple):
         origin: Shape (3,): the point of the world from which the joints are measured.
         centres: Shape (V, 3): of the cameras, from there, in the world's unit.
         rotations: Shape (F, 3, 3): from the prior's axes to the world's, at the start.
+        standing: Shape (F,), bool: as in `Ground`.
         subject: Where the shared unknowns start from.
         free: Shape (), bool: whether they may move.
         options: The caller's.
@@ -136,6 +137,7 @@ class Problem(NamedTuple):
     origin: jax.Array
     centres: jax.Array
     rotations: jax.Array
+    standing: jax.Array
     subject: Subject
     free: jax.Array
     options: Settings

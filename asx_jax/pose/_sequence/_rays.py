@@ -118,7 +118,7 @@ def _is_located(points: jax.Array, detected: jax.Array) -> jax.Array:
 
 
 def nearest_known(known: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """For each frame, the last that is `known` (F,) and the next. Either stands in for the other."""
+    """The last frame that is `known` (F,), and the next. At an end, one stands for both."""
     count = len(known)
     frame = jnp.arange(count, dtype=jnp.int32)
     before = lax.cummax(jnp.where(known, frame, -1))

@@ -12,18 +12,29 @@ from asx_jax.pose._observation import detected, is_bad
 from asx_jax.pose._prior import Prior
 from asx_jax.pose._sequence._body import Anatomy, Body, as_body
 from asx_jax.pose._sequence._gauss_newton import covariances
+from asx_jax.pose._sequence._ground import lowest_level
 from asx_jax.pose._sequence._minimize import Minimum, minimize
-from asx_jax.pose._sequence._objective import contacts, frame_costs, robust_confidence, squares
+from asx_jax.pose._sequence._objective import (
+    Squares,
+    contacts,
+    frame_costs,
+    pose_distances,
+    robust_confidence,
+    squares,
+)
 from asx_jax.pose._sequence._pinhole import Cameras
 from asx_jax.pose._sequence._problem import Problem, Settings, Subject, Unknowns, joints_of, turn
 from asx_jax.pose._sequence._rays import Clip, camera_centres, observe, triangulated_radius
-from asx_jax.pose._sequence._start import at_penalty_scale, find_start, lowest_level
+from asx_jax.pose._sequence._start import at_penalty_scale, find_start
 from asx_jax.pose._sequence._vertical import vertical_along
 from asx_jax.projection import Status
 
 _LEAST_CONFIDENCE = 1e-6  # less counts as missing, since derivatives in it would overflow
 _SIZE_SPREAD, _MEASURED_SIZE_SPREAD = 0.06, 0.025  # of a figure's size, without and with a height
-_INFLATION = 4.0  # Laplace's covariance knows of one minimum only; this calibrates it in simulation
+# Laplace's covariance knows of one minimum only, and is multiplied to calibrate it in simulation.
+# From one view, a pose far from the prior is often at the wrong one, so the factor grows with the
+# cube of its squared Mahalanobis distance for each dimension.
+_INFLATION, _LEAST_INFLATION, _MOST_INFLATION, _USUAL_DISTANCE = 4.0, 2.0, 600.0, 0.33
 _CLEARANCE = 0.15  # radii: how far above the floor a person's joint rests, as CMU's ankles do
 _LEAST_CONTACT = 0.02  # of one joint, as a mean over the frames seen, for the floor to count
 
@@ -79,22 +90,27 @@ def _lift(
     valid: jax.Array,
 ) -> Lifted:
     seen = observe(body, anatomy, cameras, clip, options.noise, options.frame_rate, options.robust)
+    seen = seen._replace(stillness=jnp.where(options.floor, seen.stillness, 0))
     centres = camera_centres(cameras)
     origin = centres.mean(axis=0)
     centres -= origin[None]
 
     free = given.radius == 0
     radius = jnp.where(free, triangulated_radius(body, seen, centres), given.radius)
-    up = jnp.where(free, options.up, given.up)
-    fixed = lax.stop_gradient((body, seen, centres / radius, options.frame_rate, up))
-    start = find_start(anatomy, *fixed)
-    vertical = vertical_along(up, dot(seen.rotation[0].T, start.up), seen.rotation[0])
-    found = Subject(vertical, start.floor, options.floor, radius, body.distances[*anatomy.ends])
+    known = jnp.where(free, options.up, given.up)
+    fixed = lax.stop_gradient((body, seen, centres / radius, options.frame_rate, known))
+    up, rotations, joints, ground = find_start(anatomy, *fixed)
+    vertical = vertical_along(known, dot(up, seen.rotation[0]), seen.rotation[0])
+    grounded, lengths = options.floor & ground.level, body.distances[*anatomy.ends]
+    found = Subject(vertical, ground.floor, grounded, radius, lengths)
     subject = jax.tree.map(lambda new, old: jnp.where(free, new, old), found, given)
+    subject = subject._replace(grounded=subject.grounded & grounded)
 
-    seen = seen._replace(stillness=jnp.where(start.low, seen.stillness, 0))
-    problem = Problem(body, anatomy, seen, origin, centres, start.rotations, subject, free, options)
-    frames = jnp.pad(lax.collapse(start.joints, 1), ((0, 0), (0, 3)))
+    seen = seen._replace(stillness=jnp.where(ground.low, seen.stillness, 0))
+    problem = Problem(
+        body, anatomy, seen, origin, centres, rotations, ground.standing, subject, free, options
+    )
+    frames = jnp.pad(lax.collapse(joints, 1), ((0, 0), (0, 3)))
     shared = jnp.zeros(4 + len(anatomy.bones), frames.dtype)
     x = Unknowns(frames, shared)
     if options.penalty is not None and len(centres) == 1:
@@ -131,7 +147,9 @@ def _read_off(problem: Problem, found: Minimum, valid: jax.Array) -> Lifted:
     valid &= jnp.isfinite(cost).all()
     contact = contacts(problem, squared)
     subject = _measured(problem, x, contact)
-    covariance, position_covariance = lax.stop_gradient(_covariances(problem, found, subject))
+    covariance, position_covariance = lax.stop_gradient(
+        [subject.radius**2 * each for each in _covariances(problem, found, squared)]
+    )
     # The heading is that of the prior's x axis, which runs from hip to hip.
     across = einsum("fab,fb->fa", problem.rotations, jax.vmap(turn)(x.frames[:, -3:])[:, :, 0])
     across = dot(across, subject.vertical)
@@ -173,11 +191,15 @@ def _measured(problem: Problem, x: Unknowns, contact: jax.Array) -> Subject:
     return Subject(subject.vertical, floor, grounded, problem.radius_at(x), lengths)
 
 
-def _covariances(problem: Problem, found: Minimum, subject: Subject) -> tuple[jax.Array, jax.Array]:
-    """Those of the joints (F, J, 3, 3) and of their centroid (F, 3, 3), in the world's unit."""
-    joints, centroid = (_INFLATION * each for each in covariances(found.factor))
-    if len(problem.centres) == 1:  # one view cannot tell a larger figure from a nearer one
-        spread = jnp.where(problem.options.height > 0, _MEASURED_SIZE_SPREAD, _SIZE_SPREAD)
-        along = spread.astype(joints.dtype) * joints_of(found.x.frames).mean(axis=1)
-        centroid += along[:, :, None] * along[:, None]
-    return subject.radius**2 * joints, subject.radius**2 * centroid
+def _covariances(problem: Problem, found: Minimum, squared: Squares) -> tuple[jax.Array, jax.Array]:
+    """Those of the joints (F, J, 3, 3) and of their centroid (F, 3, 3), in radii."""
+    joints, centroid = covariances(found.factor)
+    if len(problem.centres) > 1:
+        return _INFLATION * joints, _INFLATION * centroid
+    strangeness = problem.seen.in_view * pose_distances(problem, squared) / _USUAL_DISTANCE
+    inflation = jnp.minimum(_LEAST_INFLATION + _INFLATION * strangeness**3, _MOST_INFLATION)
+    # One view cannot tell a larger figure from a nearer one.
+    spread = jnp.where(problem.options.height > 0, _MEASURED_SIZE_SPREAD, _SIZE_SPREAD)
+    along = spread.astype(joints.dtype) * joints_of(found.x.frames).mean(axis=1)
+    centroid = _INFLATION * centroid + along[:, :, None] * along[:, None]
+    return inflation[:, None, None, None] * joints, centroid

@@ -15,6 +15,7 @@ from asx_jax._linalg import dot, norm
 from asx_jax.pose._sequence._banded import inverse_factor
 from asx_jax.pose._sequence._body import Anatomy, Body
 from asx_jax.pose._sequence._candidates import AZIMUTHS, Rays, as_rays, condition, score
+from asx_jax.pose._sequence._ground import Ground, find_ground
 from asx_jax.pose._sequence._problem import Penalty, Problem, Unknowns, turn
 from asx_jax.pose._sequence._rays import Observations, nearest_known
 from asx_jax.pose._sequence._vertical import find_vertical, tilt_cost
@@ -23,10 +24,8 @@ from asx_jax.pose._sequence._viterbi import viterbi
 _STRIDE = 4  # frames for each key frame
 _EVIDENCE_RATE = 4.0  # independent frames a second
 _CHANGE_COST, _BRISK = 8.0, 3.0  # nats a radius that joints move; radii a second that double it
-_REST, _REST_GAIN = 0.3, 0.0
+_REST, _REST_GAIN = 0.3, 3.0  # radii; nats for each still joint that is about as low as the lowest
 _TRAVEL_SHARE = 0.1  # how much of the centroid's move counts
-_LOW = 0.6  # radii above a frame's lowest joint
-_FLOOR_QUANTILE, _FLOOR_GRID = 0.3, 0.02  # of the lowest joints' heights; radii
 
 
 class Start(NamedTuple):
@@ -34,17 +33,15 @@ class Start(NamedTuple):
 
     Attributes:
         up: Shape (3,): the vertical that the search found, in the first camera's frame.
-        floor: Shape (): as in `Subject`.
-        low: Shape (F, J), bool: the joints that are low enough in the body to touch that floor.
         rotations: Shape (F, 3, 3): from the prior's axes to the world's.
         joints: Shape (F, J, 3).
+        ground: What they show of the floor.
     """
 
     up: jax.Array
-    floor: jax.Array
-    low: jax.Array
     rotations: jax.Array
     joints: jax.Array
+    ground: Ground
 
 
 def find_start(
@@ -61,20 +58,7 @@ def find_start(
     up = jnp.where(known.any(), known, dot(found, seen.rotation[0]))
     up /= norm(up)
     joints, rotations = _between_keys(rays, located, *_find_path(body, seen, rays, up, frame_rate))
-
-    heights = dot(joints, up)
-    resting = jnp.take_along_axis(seen.stillness, heights.argmin(axis=1, keepdims=True), 1)[:, 0]
-    low = heights < heights.min(axis=1, keepdims=True) + _LOW
-    floor = lowest_level(heights.min(axis=1), jnp.where(located, resting + 0.01, 0))
-    # A weak prior is centred here. On a grid, it does not move with the inputs.
-    return Start(found, _FLOOR_GRID * jnp.round(floor / _FLOOR_GRID), low, rotations, joints)
-
-
-def lowest_level(heights: jax.Array, weight: jax.Array) -> jax.Array:
-    """A low quantile of heights (F,) with weights (F,)."""
-    order = jnp.argsort(lax.stop_gradient(heights))
-    mass = jnp.cumsum(weight[order])
-    return heights[order[jnp.argmax(mass > _FLOOR_QUANTILE * mass[-1])]]
+    return Start(found, rotations, joints, find_ground(anatomy, seen, up, rotations, joints))
 
 
 def at_penalty_scale(penalty: Penalty, problem: Problem, x: Unknowns) -> Unknowns:
@@ -95,7 +79,7 @@ def at_penalty_scale(penalty: Penalty, problem: Problem, x: Unknowns) -> Unknown
 def _find_path(
     body: Body, seen: Observations, rays: Rays, up: jax.Array, frame_rate: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """A key frame (K,) in each run of `_STRIDE`, its joints (K, J, 3) and its rotation (K, 3, 3)."""
+    """One key frame (K,) in every `_STRIDE`, with joints (K, J, 3) and rotations (K, 3, 3)."""
     detected = jnp.sum(seen.confidence > 0, axis=(1, 2), dtype=up.dtype).reshape(-1, _STRIDE)
     central = np.abs(np.arange(_STRIDE, dtype=up.dtype) - _STRIDE / 2)[None] / _STRIDE
     keys = _STRIDE * np.arange(len(detected), dtype=np.int32) + (detected - central).argmax(axis=1)
@@ -139,7 +123,9 @@ def _between_keys(
     """All frames' joints (F, J, 3) and rotations (F, 3, 3), from those of the key frames."""
     frame = np.arange(len(located), dtype=np.int32)
     before, after = nearest_known(located & (keys[frame // _STRIDE] == frame))
-    part = (frame - before).astype(joints.dtype) / jnp.maximum(after - before, 1).astype(joints.dtype)
+    part = (frame - before).astype(joints.dtype) / jnp.maximum(after - before, 1).astype(
+        joints.dtype
+    )
     first, second = joints[before // _STRIDE], joints[after // _STRIDE]
     moved = first + part[:, None, None] * (second - first)
     # Each joint then goes towards its rays, as far as they are believed.

@@ -14,7 +14,7 @@ from asx_jax.pose._sequence._rays import Observations
 
 _FRAMES = 8  # that are asked
 _TILT, _TILT_POWER = 0.3, 5.0  # radians; nats. Wider than the objective's, as the search is coarse.
-_SIDEWAYS, _STEEP = 8.5, 10.0  # nats a frame, against a camera that is not upright, or not level
+_SIDEWAYS, _STEEP = 11.0, 10.0  # nats a frame, against a camera that is not upright, or not level
 
 
 def tilt_cost(squared: jax.Array) -> jax.Array:
@@ -48,7 +48,8 @@ def find_vertical(body: Body, seen: Observations, rays: Rays, is_person: bool) -
     costs = lax.map(costs_of, jax.tree.map(lambda leaf: leaf[frames], rays)).mean(axis=0)
     x, y, z = verticals.T
     sideways = ((np.abs(x) > 0.1) | (y > -0.7)).astype(dtype) * (1 + np.maximum(y, 0))
-    unusual = _SIDEWAYS * sideways + _STEEP * (z + 0.15) ** 2
+    shown = jnp.mean(rays.weight[frames] > 0, dtype=dtype)  # fewer joints give less evidence
+    unusual = shown * (_SIDEWAYS * sideways + _STEEP * (z + 0.15) ** 2)
     return jnp.asarray(verticals)[jnp.argmin(costs + (1 if is_person else 0.3) * unusual)]
 
 
