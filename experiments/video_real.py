@@ -13,10 +13,18 @@ import numpy as np
 
 from asx_jax import pose
 from experiments.report import write_table
-from experiments.video_scenes import centred, mean_length, scores
+from experiments.video_scenes import (
+    centred,
+    flexion_error,
+    mean_length,
+    scores,
+    sliding,
+    world_error,
+)
 
 ARMS = [f"{side}_{j}" for j in ("shoulder", "elbow", "wrist") for side in ("left", "right")]
 LIMBS = ARMS + [f"{side}_{j}" for j in ("hip", "knee", "ankle") for side in ("left", "right")]
+MEASURES = ["placed", "aligned", "world", "sliding", "knees", "elbows"]
 
 Recording = dict[str, np.ndarray]
 
@@ -44,12 +52,25 @@ def score(data: Recording, view: int, joints: list[str], **options: object) -> n
     return scores(named(lift(data, view, **options), pose.H36M.names, joints), truth)
 
 
+def measures(data: Recording, **options: object) -> list[float]:
+    """The `MEASURES` of the first camera's view, over the frames whose truth is whole."""
+    truth = named(data["points3d"], data["joint_names"], LIMBS) @ data["R"][0].T
+    whole = np.isfinite(truth).all(axis=(1, 2))
+    found, truth = named(lift(data, 0, **options), pose.H36M.names, LIMBS)[whole], truth[whole]
+    errors, scale = world_error(found, truth)
+    slides = sliding(scale * found[:, -2:], truth[:, -2:], data["fps"])
+    angles = (flexion_error(found, truth, np.add([[0, 2, 4], [1, 3, 5]], k)) for k in (6, 0))
+    return [*scores(found, truth), mean_length(errors), slides, *angles]
+
+
 def opencap(folder: Path) -> Iterator[list]:
     clips = [dict(np.load(folder / f"opencap/{name}.npz")) for name in ("squat", "walk")]
-    known = [score(data, 0, LIMBS) for data in clips]
-    guessed = [score(d, 0, LIMBS, camera=None, image_size=d["image_size"][0]) for d in clips]
-    for name, each in (("known intrinsics", known), ("guessed intrinsics", guessed)):
-        yield [name, *np.concatenate([*each, np.mean(each, axis=0)]).tolist()]
+    known = [measures(data) for data in clips]
+    yield from (["the squat", *known[0]], ["the walk", *known[1]])
+    yield ["their mean", *np.mean(known, axis=0)]
+    yield ["`floor=False`", *np.mean([measures(data, floor=False) for data in clips], axis=0)]
+    guessed = [measures(data, camera=None, image_size=data["image_size"][0]) for data in clips]
+    yield ["guessed intrinsics", *np.mean(guessed, axis=0)]
     for name in ("mediapipe_world", "wham", "opencap_monocular"):
         aligned = []
         for data in clips:
@@ -57,7 +78,7 @@ def opencap(folder: Path) -> Iterator[list]:
             other = data[name][:, joints] if name == "mediapipe_world" else data[name]
             truth = np.where(np.isnan(other), np.nan, data["points3d"][:, joints])
             aligned.append(float(scores(other, truth)[1]))
-        yield [name, "", aligned[0], "", aligned[1], "", float(np.mean(aligned))]
+        yield [name, "", float(np.mean(aligned)), "", "", "", ""]
 
 
 def by_camera(name: str, each: list[np.ndarray]) -> list:
@@ -97,9 +118,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("results"))
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "ignoring joints")
-    columns = [f"{clip}: {s}" for clip in ("squat", "walk", "mean") for s in ("placed", "aligned")]
     headers = {
-        opencap: columns,
+        opencap: MEASURES,
         rigs: ["1", "2", "3", "4", "mean"],
         fly: ["1", "2", "3", "mean"],
     }

@@ -17,7 +17,7 @@ GROUPS = ("walking", "lying down and getting up", "acrobatics")
 
 
 class Shot(NamedTuple):
-    """True poses (F, J, 3), their detections (..., F, J, 2), the camera as known, and the vertical."""
+    """True poses (F, J, 3), their detections (..., F, J, 2), the camera as known, and up."""
 
     poses: np.ndarray
     points: np.ndarray

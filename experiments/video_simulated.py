@@ -17,7 +17,6 @@ from experiments.video_scenes import Shot, mean_length, placed
 ABLATIONS = {
     "without steady limbs": {"rigid": False},
     "without smoothness": {"smoothing": 0.0},
-    "without heavy tails": {"robust": False},
 }
 
 

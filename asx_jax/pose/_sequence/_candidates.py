@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from asx_jax._linalg import dot, einsum
+from asx_jax.density import DEGREES_OF_FREEDOM, log_student_t
 from asx_jax.pose._sequence._banded import inverse_factor
 from asx_jax.pose._sequence._body import Body
 from asx_jax.pose._sequence._problem import turn
@@ -20,7 +21,6 @@ from asx_jax.pose._sequence._rays import Observations
 AZIMUTHS, _ELEVATIONS = 16, (-69, -46, -23, 0, 23, 46, 69)  # the sides, about the prior's y axis
 _COARSE_NOISE, _NOISE = 0.07, 0.03  # radii
 _WOBBLE = 0.15  # radians: how far the true rotation may be from the one tried
-_TAIL, _COARSE_TAIL = 4.0, 4.0  # the evidence's degrees of freedom
 _REACH = 0.25  # how far the figure may be from its rough place, over its depth
 _LEAP = 0.3  # radii: a detection this far from both its neighbours in time counts half
 _FAR = 15.0  # radii
@@ -137,7 +137,7 @@ def score(body: Body, rays: Rays) -> Scores:
     along += 1e-6
     matched = along**2 + across**2
     unexplained = jnp.maximum(size - matched / (jnp.sum(image**2) + 1e-6), 0)
-    cost = jnp.sum(root > 0, dtype=root.dtype) * jnp.log((_COARSE_TAIL + unexplained) / size)
+    cost = jnp.sum(root > 0, dtype=root.dtype) * jnp.log((DEGREES_OF_FREEDOM + unexplained) / size)
     length = jnp.sqrt(matched)
     return Scores(cost - body.log_probability[None], along / length, across / length, rays.sight)
 
@@ -146,6 +146,9 @@ def condition(
     body: Body, rays: Rays, component: jax.Array, rotation: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """One frame under one component, turned by about a rotation (3, 3).
+
+    Unlike `density`'s conditioning, it solves for the joints and not for the detections, so that
+    further cameras cost nothing and a distant one stays accurate.
 
     Returns:
         The likeliest joints (J, 3), the likeliest rotation, and the negative log evidence.
@@ -177,7 +180,7 @@ def condition(
 
     misfit = jnp.maximum(jnp.sum(errors**2) - jnp.sum(white**2), 0)
     observed = jnp.sum(jnp.any(rays.normals != 0, axis=3), dtype=dtype)
-    cost = (_TAIL + observed) / 2 * jnp.log1p(misfit / _TAIL) - body.log_peak[component]
+    cost = -log_student_t(misfit, observed) - body.log_peak[component]
     cost -= jnp.log(jnp.diag(whitener)).sum() + jnp.log(jnp.diag(turn_whitener)).sum()
     # Rays lie closer together near the camera. This takes the density back to the image.
     recession = jnp.maximum(1 + dot(pose.mean(axis=0), rays.forward) / rays.depth, 0.1)

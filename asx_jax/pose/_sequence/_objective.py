@@ -141,7 +141,7 @@ def _image(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
     return jnp.sum(cost / repeats[None], axis=(1, 2))
 
 
-# The tails are lighter than in `lift`, which gave slightly lower errors on unusual motion.
+# The tails are lighter than in `lift`, which gave slightly lower errors.
 _PRIOR_TAIL = 20.0  # degrees of freedom
 
 
@@ -182,13 +182,11 @@ def _tilt(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
 
 _USUAL_PITCH, _PITCH, _PITCH_POWER = 0.1, 0.4, 2.5  # sines of a downward angle; nats
 _ROLL, _ROLL_POWER = 0.04, 0.5  # radians; nats
-_MOST_ROLL = 0.4  # radians: the deviation of a Gaussian that bounds those heavy tails
 
 
 def _cameras(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
     """People are filmed with a level horizon. One view confuses their lean with its own pitch."""
     cost = _heavy_tailed(squared.own.roll, _ROLL, _ROLL_POWER).sum(axis=1)
-    cost += squared.own.roll.sum(axis=1) / (2 * _MOST_ROLL**2)
     if len(problem.centres) == 1:
         cost += _heavy_tailed(squared.own.pitch[:, 0], _PITCH, _PITCH_POWER)
     return bool(problem.anatomy.chain) * cost / problem.frames_between(_PRIOR_RATE)

@@ -34,7 +34,7 @@ _SIZE_SPREAD, _MEASURED_SIZE_SPREAD = 0.06, 0.025  # of a figure's size, without
 # Laplace's covariance knows of one minimum only, and is multiplied to calibrate it in simulation.
 # From one view, a pose far from the prior is often at the wrong one, so the factor grows with the
 # cube of its squared Mahalanobis distance for each dimension.
-_INFLATION, _LEAST_INFLATION, _MOST_INFLATION, _USUAL_DISTANCE = 4.0, 2.0, 600.0, 0.33
+_INFLATION, _LEAST_INFLATION, _MOST_INFLATION, _USUAL_DISTANCE = 4.0, 1.2, 600.0, 0.33
 _CLEARANCE = 0.15  # radii: how far above the floor a person's joint rests, as CMU's ankles do
 _LEAST_CONTACT = 0.02  # of one joint, as a mean over the frames seen, for the floor to count
 

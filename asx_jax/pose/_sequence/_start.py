@@ -23,9 +23,8 @@ from asx_jax.pose._sequence._viterbi import viterbi
 
 _STRIDE = 4  # frames for each key frame
 _EVIDENCE_RATE = 4.0  # independent frames a second
-_CHANGE_COST, _BRISK = 8.0, 3.0  # nats a radius that joints move; radii a second that double it
+_CHANGE_COST = 8.0  # nats for each radius that the joints move between key frames
 _REST, _REST_GAIN = 0.3, 3.0  # radii; nats for each still joint that is about as low as the lowest
-_TRAVEL_SHARE = 0.1  # how much of the centroid's move counts
 
 
 class Start(NamedTuple):
@@ -102,15 +101,9 @@ def _find_path(
     cost -= _REST_GAIN * jnp.sum(seen.stillness[keys, None] / (1 + above**2), axis=2)
     seconds, located = _STRIDE / frame_rate, seen.located[keys]
     cost = jnp.where(located[:, None], jnp.nan_to_num(cost, nan=1e6), 0)
-    centroid = joints.mean(axis=2, keepdims=True)
-    # The place of a figure that is not seen is arbitrary.
-    travels = (located & jnp.roll(located, 1)).astype(cost.dtype)[:, None, None, None]
-    now, before = (
-        x - (1 - _TRAVEL_SHARE * travels) * c
-        for x, c in ((joints, centroid), (jnp.roll(joints, 1, 0), jnp.roll(centroid, 1, 0)))
-    )
-    change = jnp.sqrt(jnp.sum((before[:, :, None] - now[:, None]) ** 2, axis=4).mean(axis=3))
-    moving = _CHANGE_COST * change * (1 + change / (seconds * _BRISK))
+    now = joints - joints.mean(axis=2, keepdims=True)
+    squared = jnp.sum((jnp.roll(now, 1, 0)[:, :, None] - now[:, None]) ** 2, axis=4)
+    moving = _CHANGE_COST * jnp.sqrt(squared.mean(axis=3))
     moving = jnp.where(seen.follows[::_STRIDE, None, None], moving, 0)
     path = viterbi(moving + jnp.minimum(1, seconds * _EVIDENCE_RATE) * cost[:, None])
     chosen = np.arange(len(path), dtype=np.int32), path
