@@ -176,13 +176,9 @@ def speed() -> list[tuple]:
     density, peer = asx.fit_density(jax.random.key(0), train), KNNImputer().fit(train)
     asx.condition(density, test[:10_000])
     return [
-        (
-            n,
-            len(density.mean),
-            seconds(lambda n=n: asx.condition(density, test[:n])),
-            seconds(lambda n=n: peer.transform(test[:n])),
-        )
-        for n in (10_000, 100_000)
+        ("condition", 10_000, seconds(lambda: asx.condition(density, test[:10_000]))),
+        ("KNNImputer", 10_000, seconds(lambda: peer.transform(test[:10_000]))),
+        ("condition", 100_000, seconds(lambda: asx.condition(density, test))),
     ]
 
 
@@ -195,7 +191,7 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)
     if arguments.speed:
-        header = ["rows", "simplices", "condition, s", "KNNImputer, s"]
+        header = ["imputer", "rows", "seconds"]
         return write_table(arguments.out / "missing_speed.md", header, speed())
     header = ["table", "best imputer's error", "simplices", "neighbours", "iterative", "mixture"]
     header += ["k-means", "inside, %", "lead, nats a column", "its standard error", "its median"]
