@@ -14,7 +14,7 @@ from asx_jax._runtime._closure import Closure
 from asx_jax._runtime._deferred import cpu_or_else
 from asx_jax._runtime._host import compress, prefer_host, to_device, to_host, trim
 from asx_jax._runtime._in_turn import in_turn
-from asx_jax._runtime._jit import light, tracing_through
+from asx_jax._runtime._jit import tracing_through
 from asx_jax._runtime._mesh import Axes, on_each_device
 from asx_jax._runtime._padding import (
     bucket,
@@ -42,7 +42,6 @@ __all__ = [
     "drive",
     "in_blocks",
     "in_turn",
-    "light",
     "num_threads",
     "on_each_device",
     "one_at_a_time",

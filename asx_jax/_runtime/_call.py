@@ -66,12 +66,15 @@ class Weighted:
         return dataclasses.replace(self, tree=tree)
 
 
-def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
+def call(f: Callable[..., Any], /, *arguments: Any, light: bool = False, **static: Any) -> Any:
     """`jax.jit(f)(*arguments, **static)`, on whichever devices hold the arguments.
 
     Args:
         f: Plain JAX, and defined in a module, so that JAX finds its compilations again.
         arguments: Pytrees of arrays. One may be marked as `Rows` or as `Weighted`.
+        light: Whether `f` computes so little that optimising it would cost more than it saves. On
+            a CPU an eager call then compiles three times as fast, and its own loops run up to ten
+            times as slowly. Matrix products lose nothing.
         static: Hashable options. An eager call knows its platform, so it settles
             `schedule="auto"`, by which `f` may choose a whole loop.
     """
@@ -82,7 +85,7 @@ def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
         batch = jax.tree.leaves(rows)[0].shape[: marked.batch_ndim]
         rows = _reshape(rows, len(batch), (math.prod(batch),))
         flat = dataclasses.replace(marked, tree=rows, batch_ndim=1)
-        return _reshape(call(f, *before, flat, *after, **static), 1, batch)
+        return _reshape(call(f, *before, flat, *after, light=light, **static), 1, batch)
 
     split, device = (
         _mesh.find_split(rows, (before, after)),
@@ -98,7 +101,7 @@ def call(f: Callable[..., Any], /, *arguments: Any, **static: Any) -> Any:
     if split:
         static |= {"f": f, "split": split, "at": at, "rows_out": isinstance(marked, Rows)}
         f = _mesh.on_shards
-    program = jitted(f, static, eager and on_cpu)
+    program = jitted(f, static, eager and on_cpu, light)
     _mappings.make_room()
 
     # Options and padding are made on the host. And like one of JAX's own operations, a call stays

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
@@ -21,20 +21,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 _LIGHT_OPTIONS = {"xla_backend_optimization_level": 0}
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 _Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
 _wrappers: list[_Wrapper] = []
-_light: set[Callable[..., Any]] = set()
-
-
-def light(f: Function) -> Function:
-    """Mark a function that computes so little that optimising it would cost more than it saves.
-
-    An eager `call` of it on a CPU compiles about three times as fast, and its own loops run ten
-    times as slowly. Matrix products lose nothing.
-    """
-    _light.add(f)
-    return f
 
 
 @contextlib.contextmanager
@@ -47,20 +35,32 @@ def tracing_through(wrapper: _Wrapper) -> Iterator[None]:
         _wrappers.pop()
 
 
-def jitted(f: Callable[..., Any], static: dict[str, Any], outermost_on_cpu: bool) -> Any:
+def jitted(
+    f: Callable[..., Any], static: dict[str, Any], outermost_on_cpu: bool, light: bool
+) -> Any:
     """`jax.jit(f)`, whose keywords are `static`. Only an outermost `jit` may carry options."""
     if _host.is_transformed() and _closes_over_tracer(tuple(static.values()), set()):
         # As an optimizer with a traced rate does. A cache would keep that tracer alive.
         return lambda *arguments, **_: jax.jit(functools.partial(f, **static))(*arguments)
-    return _jitted(f, tuple(static), outermost_on_cpu, *_wrappers * outermost_on_cpu)
+    return _jitted(
+        f,
+        tuple(static),
+        outermost_on_cpu,
+        light and outermost_on_cpu,
+        *_wrappers * outermost_on_cpu,
+    )
 
 
 @functools.cache
 def _jitted(
-    f: Callable[..., Any], names: tuple[str, ...], with_options: bool, *wrappers: _Wrapper
+    f: Callable[..., Any],
+    names: tuple[str, ...],
+    with_options: bool,
+    light: bool,
+    *wrappers: _Wrapper,
 ) -> Any:
     options = _known_options() if with_options else None
-    if options and f in _light:
+    if options and light:
         options = {name: _LIGHT_OPTIONS.get(name, value) for name, value in options.items()}
     for wrapper in wrappers:
         f = wrapper(f)

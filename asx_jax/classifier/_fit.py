@@ -20,7 +20,6 @@ from asx_jax._runtime import (
     checks,
     compress,
     in_blocks,
-    light,
     padded_rows,
     prefer_host,
     resize,
@@ -28,7 +27,7 @@ from asx_jax._runtime import (
 )
 from asx_jax.classifier._classifier import Classifier
 from asx_jax.classifier._labels import Label, Labels, encode_labels
-from asx_jax.complex import SimplexComplex, in_fewer_slots
+from asx_jax.complex import SimplexComplex, in_fewer_slots, is_small
 from asx_jax.dictionary import (
     BATCH_SIZE,
     TOLERANCE,
@@ -193,12 +192,14 @@ def _fit_complexes(
     )
     checks.require(functools.partial(_check_training, names, settings), controls, bases, converged)
     if options.whole_hull:
-        return call(_whole_hulls, bases, controls.radius)
+        return call(_whole_hulls, bases, controls.radius, light=True)
+    light = is_small(len(rows[0]), settings.num_bases)
     trained = bases, (in_fewer_slots(faces, settings.num_bases), weight)
-    return call(_choose_for_jobs, rows, options, each((jobs, trained)), schedule="auto")
+    return call(
+        _choose_for_jobs, rows, options, each((jobs, trained)), schedule="auto", light=light
+    )
 
 
-@light
 def _whole_hulls(bases: jax.Array, radius: jax.Array) -> SimplexComplex:
     """For each of bases (C, R, p, d), the one simplex that has them all."""
     ones = jnp.ones_like(bases, shape=(*bases.shape[:2], 1, bases.shape[2]))

@@ -9,7 +9,7 @@ from jax import lax
 
 from asx_jax._linalg import divide, relative
 from asx_jax._runtime import ArrayLike, Rows, Weighted, call, checks, resize, trim
-from asx_jax.complex._complex import SimplexComplex, padded_slots, trimmed
+from asx_jax.complex._complex import SimplexComplex, is_small, padded_slots, trimmed
 from asx_jax.dictionary import faces_of
 from asx_jax.projection import Code, project
 
@@ -56,7 +56,9 @@ def activate_faces(
 ) -> SimplexComplex:
     """`activate`, given the points' `faces_of` (n, k) and their weights (n,)."""
     rows = Weighted((in_fewer_slots(faces, len(bases)), weight), 1024, divided=False)
-    return trimmed(call(collect_faces, bases, radius, rows))
+    return trimmed(
+        call(collect_faces, bases, radius, rows, light=is_small(len(weight), len(bases)))
+    )
 
 
 def in_fewer_slots(faces: jax.Array, spare: int) -> jax.Array:

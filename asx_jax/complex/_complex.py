@@ -115,6 +115,11 @@ def padded_slots(count: int, fewest: int = 8) -> int:
     return padded_size(count, fewest, 4 if count <= 16 else 8)
 
 
+def is_small(num_points: int, num_bases: int) -> bool:
+    """Whether activating, pruning and assigning take far less time than optimising their code."""
+    return num_points <= 1024 and num_bases <= 32
+
+
 def trimmed(complex: SimplexComplex) -> SimplexComplex:
     """`complex` without its trailing padding, unless it is traced."""
 

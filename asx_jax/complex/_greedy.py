@@ -100,11 +100,11 @@ def make_problem(
     return Problem(hull, *simplices, penalty / hull.scale**2, targets, lengths, weight, columns)
 
 
-def select(problem: Problem, rule: Rule, schedule: Schedule) -> Selection:
+def select(problem: Problem, rule: Rule, schedule: Schedule, light: bool) -> Selection:
     """Add the simplex that lowers the loss plus the penalties most, again and again."""
     simplices = Rows((problem.vertices, problem.mask), 1, (_CHUNK,), (len(problem.mask),))
-    bounded = call(_bound, problem.hull, problem.columns, simplices, schedule=schedule)
-    return call(_lazy_greedy, problem, bounded, rule, schedule=schedule)
+    bounded = call(_bound, problem.hull, problem.columns, simplices, schedule=schedule, light=light)
+    return call(_lazy_greedy, problem, bounded, rule, schedule=schedule, light=light)
 
 
 def _bound(

@@ -15,7 +15,6 @@ from asx_jax._runtime import (
     Weighted,
     call,
     checks,
-    light,
     one_at_a_time,
     padded_rows,
     trim,
@@ -23,6 +22,7 @@ from asx_jax._runtime import (
 from asx_jax.complex._complex import (
     SimplexComplex,
     check_complex,
+    is_small,
     pad_complex,
     padded_slots,
     trimmed,
@@ -132,11 +132,14 @@ def prune_checked(
     shape = padded_rows(len(complex.mask), 1024), padded_slots(complex.mask.shape[1], 16)
     padded, weighted = pad_complex(complex, *shape), Weighted(rows, divided=False)
     sizes = {"max_points": max_points, "max_candidates": max_candidates}
-    problem, candidates = call(_draw_problem, padded, weighted, penalties, **sizes)
-    choose = functools.partial(select, schedule=schedule)  # a vmap would hold every table at once
+    problem, candidates = call(_draw_problem, padded, weighted, penalties, light=True, **sizes)
+    light = is_small(max(len(rows[0]), shape[0]), len(complex.bases))
+    choose = functools.partial(select, schedule=schedule, light=light)
     rule = Rule(np.int32(limit), np.bool_(whole_curve), np.asarray(slack, rows[0].dtype))
-    chosen = one_at_a_time(choose, problem, rule)
-    pruned, curve, count = call(_read_off, padded, problem, candidates, chosen, rule.exhaust)
+    chosen = one_at_a_time(choose, problem, rule)  # a vmap would hold every table at once
+    pruned, curve, count = call(
+        _read_off, padded, problem, candidates, chosen, rule.exhaust, light=True
+    )
     pruned = pad_complex(pruned, min(limit, max_candidates), complex.mask.shape[1])
     return trimmed(pruned), trim(_without_repeats, (curve, count))[0]
 
@@ -154,7 +157,6 @@ def check_penalties(simplex_penalty: Any, dimension_penalty: Any, dtype: Any) ->
     )
 
 
-@light
 def _draw_problem(
     complex: SimplexComplex,
     rows: tuple[jax.Array, jax.Array],
@@ -174,7 +176,6 @@ def _draw_problem(
     return make_problem(complex.bases, simplices, penalty, *rows), candidates
 
 
-@light
 def _read_off(
     complex: SimplexComplex,
     problem: Problem,

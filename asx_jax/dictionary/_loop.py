@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import divide, dot
-from asx_jax._runtime import Axes, light, resize
+from asx_jax._runtime import Axes, resize
 from asx_jax.dictionary import _step
 from asx_jax.dictionary._draw import Pool, WeightedPoints, draw_rows, make_pool, rows_per_device
 from asx_jax.dictionary._optimizer import Optimizer
@@ -122,7 +122,6 @@ def train_and_survey(
     return advance_run(run, rows, controls, *ends, settings=settings, axes=axes)[1]
 
 
-@light
 def start_run(
     key: jax.Array, rows: WeightedPoints, controls: Controls, *, settings: Settings, axes: Axes = ()
 ) -> Run:

@@ -14,7 +14,6 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import Array, divide, dot
-from asx_jax._runtime import light
 from asx_jax.complex import SimplexComplex
 from asx_jax.dirichlet import fit_mean_logs, log_weights
 from asx_jax.model._encode import dense_weights
@@ -56,7 +55,6 @@ def pooled(parts: Summary[Array]) -> Summary[Array]:
     )
 
 
-@light
 def basis_lengths(complex: SimplexComplex, rows: Placed) -> jax.Array:
     """The lengths L (p,) for which `length * sum(weights / L)` is most nearly 1 over the rows.
 
@@ -81,7 +79,6 @@ def _usable(rows: Placed) -> tuple[jax.Array, jax.Array]:
     return jnp.where(used, rows.weight, 0), jnp.where(used, rows.length, 0)
 
 
-@light
 def summarise(complex: SimplexComplex, basis_length: jax.Array, rows: Placed) -> Summary[jax.Array]:
     """The summary of some rows, given `basis_lengths` (p,)."""
     (weight, length), simplex = _usable(rows), rows.simplex
@@ -99,7 +96,6 @@ def summarise(complex: SimplexComplex, basis_length: jax.Array, rows: Placed) ->
     return Summary(mass, mean + shift, jnp.maximum(square - shift**2, 0))
 
 
-@light
 def make_model(
     sphere: SphereMap,
     complex: SimplexComplex,

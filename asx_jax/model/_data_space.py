@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from asx_jax._linalg import divide, norm
-from asx_jax._runtime import call, light, resize
+from asx_jax._runtime import call, resize
 from asx_jax.complex import SimplexComplex, check_complex
 from asx_jax.model._model import Model, correction_of, padded_model
 from asx_jax.sphere import SphereMap, from_sphere_rows
@@ -31,7 +31,7 @@ def data_complex(model: Model) -> SimplexComplex:
         >>> sorted([round(x) for x in basis] for basis in data_complex(model).bases.tolist())
         [[0, 0, 3], [0, 3, 0], [3, 0, 0]]
     """
-    bases = call(_bases_in_data_space, padded_model(model))
+    bases = call(_bases_in_data_space, padded_model(model), light=True)
     shape = len(model.complex.bases), len(model.sphere.center)
     return dataclasses.replace(model.complex, bases=resize(bases, shape))
 
@@ -55,7 +55,6 @@ def push_out(sphere: SphereMap, points: jax.Array, length: jax.Array) -> jax.Arr
     return from_sphere_rows(sphere, (divide(points, norm(points)[:, None]), length))
 
 
-@light
 def _bases_in_data_space(model: Model) -> jax.Array:
     complex, (mean, std) = model.complex, log_factor(model)
     concentration = jnp.where(complex.mask, complex.concentration, 0)

@@ -152,7 +152,10 @@ class _HostDriver:
     def train(
         self, key: jax.Array, rows: Weighted, controls: Controls, settings: Settings
     ) -> Trained:
-        run, due = call(start_run, key, rows, controls, settings=settings), time.monotonic()
+        run, due = (
+            call(start_run, key, rows, controls, settings=settings, light=True),
+            time.monotonic(),
+        )
         if self.checkpoint is not None:
             shapes = self._shapes(key, controls)
             with self.group.failing_together():

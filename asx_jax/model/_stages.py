@@ -14,7 +14,6 @@ from asx_jax._runtime import (
     Rows,
     Weighted,
     call,
-    light,
     resize,
     to_host,
     with_shortcut,
@@ -25,6 +24,7 @@ from asx_jax.complex import (
     SimplexComplex,
     activate_faces,
     index_complex,
+    is_small,
     prune_checked,
     search,
 )
@@ -89,7 +89,7 @@ def run_stages(
     num_columns, width = len(sphere.center), point_width(sphere.kind, len(sphere.center))
     dtype, training = sphere.center.dtype, dataclasses.replace(sample, tree=sample.tree[:2])
     trained = driver.train(key, training, options.controls, settings)
-    many, few = driver.collect(call(_draw_samples, sample))
+    many, few = driver.collect(call(_draw_samples, sample, light=True))
 
     faces = trained.faces, trained.weight
     complex = choose_simplices(trained.bases, faces, many[:2], options)
@@ -97,25 +97,25 @@ def run_stages(
     zeros = np.zeros(len(complex.mask), dtype)
     complex = dataclasses.replace(complex, bases=resize(complex.bases, (None, width)))
     padded = padded_model(Model(sphere, complex, zeros, zeros), 16)  # type: ignore[arg-type]
-    locate = _Locator(padded.complex, options.prune)
+    light = is_small(len(many.weight), len(padded.complex.bases))
+    locate = _Locator(padded.complex, options.prune, light)
     points = resize_points(
         sphere.kind, resize(few.points, (None, width)), len(padded.sphere.center)
     )
     placed = Weighted(Placed(*locate(points), few.length, few.weight), divided=False)
-    lengths = call(basis_lengths, padded.complex, placed)
+    lengths = call(basis_lengths, padded.complex, placed, light=True)
 
     def summarise_rows(rows: jax.Array, weight: jax.Array) -> Summary:
         points, length = on_sphere(padded.sphere, rows)
         placed = Weighted(Placed(*locate(points), length, weight), len(many.weight), divided=False)
-        return call(summarise, padded.complex, lengths, placed)
+        return call(summarise, padded.complex, lengths, placed, light=True)
 
     summary = driver.summarise(summarise_rows)
     moments = Moments(*(resize(x.astype(dtype), padded.sphere.center.shape) for x in moments))
-    model = call(make_model, padded.sphere, padded.complex, lengths, summary, moments)
+    model = call(make_model, padded.sphere, padded.complex, lengths, summary, moments, light=True)
     return resize_model(model, num_bases, complex.mask.shape, num_columns), trained.info
 
 
-@light
 def _draw_samples(sample: Sample, *, axes: Axes) -> list[Sample]:
     """Rows from every device: enough to prune by, and enough to fit the bases' lengths to."""
     pool, samples = make_pool(sample.points, sample.weight, axes), []
@@ -135,16 +135,11 @@ def choose_simplices(
     return prune_checked(complex, rows, options.penalties, options.max_simplices, slack=_SLACK)[0]
 
 
-@light
-def _index_once(complex: SimplexComplex) -> SearchIndex:
-    return index_complex(complex)
-
-
 class _Locator:
     """Takes points (n, d) to their nearest simplices (n,) and barycentric weights (n, k)."""
 
-    def __init__(self, complex: SimplexComplex, is_pruned: bool) -> None:
-        self._complex, self._is_pruned = complex, is_pruned
+    def __init__(self, complex: SimplexComplex, is_pruned: bool, light: bool) -> None:
+        self._complex, self._is_pruned, self._light = complex, is_pruned, light
 
     def __call__(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
         if self._is_pruned:
@@ -153,11 +148,16 @@ class _Locator:
 
     @functools.cached_property
     def _index(self) -> SearchIndex:
-        return call(_index_once, self._complex)
+        return call(index_complex, self._complex, light=True)
 
     def _by_search(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
         hit = call(
-            search, self._index, Rows(points, 1, _SEARCHED_AT_ONCE), schedule="auto", certify=False
+            search,
+            self._index,
+            Rows(points, 1, _SEARCHED_AT_ONCE),
+            schedule="auto",
+            certify=False,
+            light=self._light,
         )
         return hit.simplex, resize(hit.weights, (None, self._complex.mask.shape[1]))
 
@@ -170,7 +170,9 @@ class _Locator:
         """Where nothing was pruned, a point's nearest simplex is its face, if that was surveyed."""
         bases, (count, slots) = self._complex.bases, self._complex.mask.shape
         rows, one = Rows(points, 1, _SEARCHED_AT_ONCE), np.ones((), bases.dtype)
-        code = to_host(call(project_rows, bases, rows, one, schedule="auto", certify=False))
+        code = to_host(
+            call(project_rows, bases, rows, one, schedule="auto", certify=False, light=self._light)
+        )
         indices = np.where(code.weights > 0, code.indices, len(bases))
         order, sizes = np.argsort(indices, axis=1), (code.weights > 0).sum(axis=1)
         faces = zip(np.take_along_axis(indices, order, axis=1), sizes, strict=True)

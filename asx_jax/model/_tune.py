@@ -163,7 +163,7 @@ def _fit_and_test(
         Weighted((resize(sample.points[half], (None, room)), sample.weight[half]), size).placed()
         for half in halves
     )
-    run = call(start_run, key, training, controls, settings=settings)
+    run = call(start_run, key, training, controls, settings=settings, light=True)
     until = np.int32(settings.max_steps)
     run, _ = call(advance_run, run, training, controls, until, np.False_, settings=settings)
     tested = call(advance_run, run, held_out, controls, np.int32(0), np.True_, settings=settings)[1]

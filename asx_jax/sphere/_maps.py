@@ -16,7 +16,6 @@ from asx_jax._runtime import (
     Weighted,
     call,
     checks,
-    light,
     padded_size,
     prefer_host,
     resize,
@@ -83,12 +82,13 @@ def fit_sphere(
     data = checks.as_matrix(as_rounded(data), "data")
     weight = checks.as_sample_weight(sample_weight, len(data), data.dtype)
     padded = resize(data, (None, padded_size(data.shape[1])))
-    moments = prefer_host(call(column_moments, Weighted((padded, weight), 1024)))
+    moments = prefer_host(
+        call(column_moments, Weighted((padded, weight), 1024), light=padded.size <= 2**20)
+    )
     moments = Moments(*(leaf[: data.shape[1]] for leaf in moments))
     return to_device(from_moments(kind, bool(standardize), moments, data.dtype), data)
 
 
-@light
 def column_moments(rows: tuple[jax.Array, jax.Array], *, axes: Axes) -> Moments[jax.Array]:
     """The moments of the finite ones of rows (n, d), by their weights (n,)."""
     data, weight = rows
