@@ -156,7 +156,7 @@ def test_it_exports_for_accelerators_with_the_classes_in_lockstep(arcs, check_ex
     check_export(fit, KEY, data)
     for platform, in_lockstep in (("tpu", True), ("cpu", False)):
         text = jax.export.export(fit, platforms=[platform])(KEY, data).mlir_module()
-        assert ("tensor<3x128x32xf32>" in text) == in_lockstep
+        assert ("tensor<3x128x6xf32>" in text) == in_lockstep
 
 
 def test_the_scale_of_the_weights_changes_nothing(classifier, arcs):
