@@ -125,14 +125,16 @@ def test_a_calibrations_world_is_levelled_and_its_floor_found(run, tmp_path, wal
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_given", [False, True])
-def test_a_camera_on_its_side_gives_a_level_walk(run, walk, is_given):
-    np.save("side.npy", (film(walk[:FRAMES]) - [640, 360])[..., ::-1] * [-1, 1] + [360, 640])
-    x, y, z = turn(0)[:, 1]
+def test_a_camera_on_its_side_gives_what_an_upright_one_does(run, walk, is_given):
+    points, (x, y, z) = film(walk[:FRAMES]), turn(0)[:, 1]
+    np.save("upright.npy", points)
+    np.save("side.npy", (points - [640, 360])[..., ::-1] * [-1, 1] + [360, 640])
+    run(f"lift upright.npy {ONE} -o upright.bvh" + f" --up={x},{y},{z} --no-floor" * is_given)
     flags = ONE.replace("1280x720", "720x1280") + f" --up={-y},{x},{z} --no-floor" * is_given
-    assert ("on its side" in run(f"lift side.npy {flags} -o m.bvh").err) != is_given
-    upright = bvh_joints("m.bvh")
-    assert upright[:, H36M.index("head"), 1].min() > 1200
-    assert np.abs(upright[..., 1].min(axis=1) - 80).max() < (120 if is_given else 50)
+    assert ("on its side" in run(f"lift side.npy {flags} -o side.bvh").err) != is_given
+    heights, expected = (bvh_joints(f"{name}.bvh")[..., 1] for name in ("side", "upright"))
+    assert heights[:, H36M.index("head")].min() > 1200
+    np.testing.assert_allclose(heights, expected, atol=20)
 
 
 @pytest.mark.slow

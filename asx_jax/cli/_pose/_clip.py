@@ -98,7 +98,7 @@ def _for_each(values: list[Any], count: int, flag: str) -> list[Any]:
 def _resized(camera: pose.PinholeCamera, ratios: np.ndarray) -> pose.PinholeCamera:
     """Cameras for videos of `ratios` (V, 2) times their size. A crop, or padding, changes none."""
     across, down = ratios.T
-    is_scaled = np.isclose(across, down, rtol=0.02) & ~np.isclose(across, 1, rtol=0.02)
+    is_scaled = (np.abs(across / down - 1) < 0.02) & (np.abs(across - 1) > 0.02)
     rows = np.where(is_scaled[:, None], ratios[:, :1] ** [1, 1, 0], 1)
     return dataclasses.replace(camera, intrinsics=rows[..., None] * np.asarray(camera.intrinsics))
 
