@@ -95,8 +95,7 @@ class Conditional(NamedTuple):
         row = jnp.zeros(len(owner) * _TILE, slot.dtype)
         row = row.at[slot].set(lax.iota(slot.dtype, len(slot)) // index.shape[1])
         miss = observed[row].reshape(len(owner), _TILE, -1) - self.image[owner, None]
-        whitener = lax.optimization_barrier(self.whitener.mT)  # or the gather would transpose
-        innovation = dot(miss, whitener[owner])
+        innovation = dot(miss, self.whitener[owner].mT)
         mean = self.mean[owner, None] + dot(innovation, self.gain[owner])
         place = slot.reshape(index.shape)
         return lax.collapse(innovation, 0, 2)[place], lax.collapse(mean, 0, 2)[place]

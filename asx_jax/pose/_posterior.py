@@ -21,7 +21,7 @@ from asx_jax.pose._mixture import COMPONENT_FLOATS, Mixture, safe_log
 from asx_jax.pose._observation import Observation, View
 from asx_jax.pose._result import PosteriorLift, common_fields
 from asx_jax.pose._shortlist import Coarse, choose
-from asx_jax.projection import Schedule, by_schedule
+from asx_jax.projection import Schedule, by_schedule, to_dense
 
 _PAIRS_AT_ONCE = 3 * 2**13, 2**19  # of a pose and a component: on a CPU, and elsewhere
 
@@ -76,28 +76,28 @@ def lift_posterior(
     listed = min(shortlist or count, count)
 
     def finish(
-        one: Observation, index: jax.Array, evidence: Evidence, means: jax.Array, left: jax.Array
+        one: Observation, index: jax.Array, evidence: Evidence, means: jax.Array, within: jax.Array
     ) -> PosteriorLift:
         weight = evidence.responsibility
         mean = dot(weight, means)
-        within = dot(weight * evidence.inflation, lax.collapse(left, 1)).reshape(-1, 3, 3)
         offsets = (means - mean[None]).reshape(listed, -1, 3)
         between = einsum("tja,tjb->jab", weight[:, None, None] * offsets, offsets)
         objective, best = -mixture.temperature * evidence.log_total, index[jnp.argmax(weight)]
         fields = common_fields(view, one, mean.reshape(-1, 3), objective, best)
-        return PosteriorLift(**fields, covariance=within + between)
+        return PosteriorLift(**fields, covariance=within.reshape(between.shape) + between)
 
     def condition_listed(one: Observation) -> PosteriorLift:
         index, log_taper = choose(coarse, view, one.points, shortlist)
         few = mixture.take(index)
         parts, _, means, evidence = infer(few, log_taper, view, one.points)
-        return finish(one, index, evidence, means, _remaining(few, parts))
+        within = dot(evidence.responsibility * evidence.inflation, _remaining(few, parts))
+        return finish(one, index, evidence, means, within)
 
     # Once the lists hold more than all the components, it is cheaper to condition each just once.
     if len(observed.points) * listed <= count:
         return map_in_blocks(condition_listed, observed, listed * COMPONENT_FLOATS, schedule)
     parts = condition(mixture, view)
-    remaining = lax.optimization_barrier(lax.collapse(_remaining(mixture, parts), 1))
+    remaining = _remaining(mixture, parts)
 
     @jax.checkpoint
     def look_up_listed(rows: Observation) -> PosteriorLift:
@@ -107,7 +107,8 @@ def lift_posterior(
         log_weight = mixture.log_probability[index] / mixture.temperature + log_taper
         each = functools.partial(weigh, size=view.num_observed, temperature=mixture.temperature)
         evidence = jax.vmap(each)(log_weight, parts.log_volume[index], jnp.sum(innovation**2, 2))
-        return jax.vmap(finish)(rows, index, evidence, means, remaining[index])
+        share = to_dense(index, evidence.responsibility * evidence.inflation, count)
+        return jax.vmap(finish)(rows, index, evidence, means, dot(share, remaining))
 
     blocks = functools.partial(in_blocks, look_up_listed, observed)
     small, large = (max(min(pairs, 2**31 // count) // listed, 1) for pairs in _PAIRS_AT_ONCE)
@@ -115,8 +116,9 @@ def lift_posterior(
 
 
 def _remaining(mixture: Mixture, parts: Conditional) -> jax.Array:
-    """Shape (T, J, 3, 3): what is left of each joint's covariance, whatever the image."""
-    return _joint_blocks(mixture.covariance) - _joint_blocks(dot(parts.gain.mT, parts.gain))
+    """Shape (T, 9 J): what is left of each joint's covariance, whatever the image."""
+    explained = _joint_blocks(dot(parts.gain.mT, parts.gain))
+    return lax.collapse(_joint_blocks(mixture.covariance) - explained, 1)
 
 
 def _joint_blocks(matrices: jax.Array) -> jax.Array:
