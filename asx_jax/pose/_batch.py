@@ -69,7 +69,7 @@ def split_arguments(arguments: Batched) -> tuple[Arrays, Arrays, tuple[int, ...]
     return common, rows, batch
 
 
-def map_batch(f: Callable[..., jax.Array], arguments: Batched, **static: Hashable) -> jax.Array:
+def map_batch(f: Callable[..., jax.Array], arguments: Batched, **static: Any) -> jax.Array:
     """`f(**rows, **static)` for an `f` that treats each row by itself, in the batch's shape."""
     common, rows, batch = split_arguments(arguments)
     return call(_on_rows, common, Rows(rows, len(batch)), function=f, **static)

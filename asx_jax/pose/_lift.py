@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, get_args, overload
+from typing import Any, Literal, NamedTuple, get_args, overload
 
 import jax
 import jax.numpy as jnp
@@ -232,7 +232,7 @@ def sample(
     match = match_joints(prior, names, rows["points2d"].shape[-2])
     numbers = np.arange(math.prod(batch), dtype=np.uint32).reshape(batch)
     numbered = Rows((rows, numbers), len(batch), _OWN_CHUNKS if batch else (1,))
-    options = {"n": n, "match": match, "shortlist": _as_shortlist(shortlist)}
+    options: dict[str, Any] = {"n": n, "match": match, "shortlist": _as_shortlist(shortlist)}
     return call(_draw_rows, key, prior, common, numbered, schedule="auto", **options)
 
 
