@@ -66,7 +66,7 @@ class Weighted:
         return dataclasses.replace(self, tree=tree)
 
 
-def call(f: Callable[..., Any], /, *arguments: Any, light: bool = False, **static: Any) -> Any:
+def call(f: Callable[..., Any], /, *arguments: Any, light: Any = False, **static: Any) -> Any:
     """`jax.jit(f)(*arguments, **static)`, on whichever devices hold the arguments.
 
     Args:
@@ -101,7 +101,7 @@ def call(f: Callable[..., Any], /, *arguments: Any, light: bool = False, **stati
     if split:
         static |= {"f": f, "split": split, "at": at, "rows_out": isinstance(marked, Rows)}
         f = _mesh.on_shards
-    program = jitted(f, static, eager and on_cpu, light)
+    program = jitted(f, static, eager and on_cpu, bool(light))
     _mappings.make_room()
 
     # Options and padding are made on the host. And like one of JAX's own operations, a call stays

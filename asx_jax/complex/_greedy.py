@@ -117,7 +117,7 @@ def _bound(
 def _lazy_greedy(
     problem: Problem, bounded: _Bounded, rule: Rule, *, schedule: Schedule
 ) -> Selection:
-    limit, exhaust, slack = rule
+    limit, exhaust, slack = map(jnp.asarray, rule)
     hull, _, mask, penalty, targets, lengths, weight, _ = problem
     each = functools.partial(for_each_row, schedule=schedule, footprint=_GROUP * targets.shape[1])
     solve_group = functools.partial(_solve_group, width=hull.vertices.shape[1])
