@@ -70,6 +70,16 @@ def test_fit_bases(check_export, x64):
         check_export(lambda points: asx.fit_bases(KEY, points, 8), POINTS)
 
 
+@pytest.mark.slow
+def test_a_code_is_serialised_for_any_number_of_rows():
+    rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 3"), np.float32)
+    each = jax.jit(jax.vmap(functools.partial(asx.project, np.eye(3, dtype=np.float32))))
+    program = jax.export.deserialize(jax.export.export(each)(rows).serialize())
+    code = program.call(np.float32([[2, 0, 0], [1, 1, 1]]))
+    assert isinstance(code, asx.Code)
+    np.testing.assert_allclose(code.sq_distance, [1, 4 / 3], rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "f",
     [

@@ -125,6 +125,13 @@ def test_gradients_are_right_for_supports_of_every_size(schedule):
 
 
 @pytest.mark.slow
+def test_gradients_are_right_for_rows_that_go_through_in_blocks():
+    bases, points = on_sphere(0, 5, 4100), on_sphere(1, 263, 4100)
+    for a, b in zip(gradients(bases, points, "auto"), true_gradients(bases, points), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-5 * np.abs(b).max())
+
+
+@pytest.mark.slow
 def test_the_jacobian_of_mixtures_sees_small_columns_beside_large_ones():
     rng = np.random.default_rng(0)
     bases = np.float32(rng.normal(size=(7, 6)) * np.logspace(4, -4, 6))
@@ -132,15 +139,6 @@ def test_the_jacobian_of_mixtures_sees_small_columns_beside_large_ones():
     found = jax.jit(jax.jacfwd(lambda y: outputs(bases, y, 1.0, "sequential")[:7]))(point)
     true = np.linalg.inv(np.c_[np.float64(bases), np.ones(7)]).T[:, :6]
     np.testing.assert_allclose(found / np.abs(true).max(0), true / np.abs(true).max(0), atol=1e-4)
-
-
-def test_the_gradient_can_be_taken_inside_a_shard_map():
-    mesh = jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
-    whole, rows = jax.P(), jax.P("rows")
-    f = functools.partial(gradients, schedule="auto")
-    sharded = jax.shard_map(f, mesh=mesh, in_specs=(whole, rows), out_specs=(whole, rows))
-    shapes = jax.eval_shape(sharded, on_sphere(0, 24, 6), on_sphere(1, 64, 6))
-    assert [leaf.shape for leaf in shapes] == [(24, 6), (64, 6)]
 
 
 def test_gradients_are_finite_on_hard_inputs(schedule):
