@@ -28,10 +28,11 @@ def with_tangents(rule: Callable[[Value, Any, Any], Value], value: Value, inputs
     leaves, tree = jax.tree.flatten(inputs)
 
     def flat(values: list, leaves: list, tangents: list) -> list:
-        arguments = value_tree.unflatten(values), tree.unflatten(leaves), tree.unflatten(tangents)
+        arguments = map(jax.tree.unflatten, (value_tree, tree, tree), (values, leaves, tangents))
         return jax.tree.leaves(rule(*arguments))
 
-    return value_tree.unflatten(_identity.bind(*values, *leaves, count=len(values), rule=flat))
+    values = _identity.bind(*values, *leaves, count=len(values), rule=flat)
+    return jax.tree.unflatten(value_tree, values)
 
 
 def _jvp(primals: tuple, tangents: tuple, *, count: int, rule: Callable) -> tuple[list, list]:

@@ -34,9 +34,8 @@ def _mappable(run: Callable, serial: Callable, lockstep: Callable) -> Callable:
         rows = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
 
         def one(f: Callable, shared: list, row: list) -> Any:
-            return f(
-                *tree.unflatten(b if a is None else a for a, b in zip(shared, row, strict=True))
-            )
+            whole = (b if a is None else a for a, b in zip(shared, row, strict=True))
+            return f(*jax.tree.unflatten(tree, whole))
 
         def loop(shared: list, rows: list) -> Any:
             return lax.map(functools.partial(one, serial, shared), rows)

@@ -80,7 +80,7 @@ def project(
     if max_steps is not None:
         max_steps = checks.as_count(max_steps, "max_steps", minimum=0)
     start = None if warm_start is None else _as_start(warm_start, rows, len(vertices))
-    options = {"max_support": max_support, "max_steps": max_steps, "schedule": schedule}
+    options: Any = {"max_support": max_support, "max_steps": max_steps, "schedule": schedule}
     return call(_project, vertices, Rows((rows, start), rows.ndim - 1, _CHUNKS), radius, **options)
 
 

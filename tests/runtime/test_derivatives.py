@@ -83,18 +83,17 @@ def viewed():
 
 
 def lift_clip(shared, clip):
-    prior, focal = shared
-    camera = pose.PinholeCamera(lens().intrinsics * jnp.array([[focal], [focal], [1]]))
-    reading = 4 * focal * clip[:5, 0, 0] / 0.64  # a penalty closes over a row, and a shared number
+    prior, zoom = shared
+    camera = pose.PinholeCamera(lens().intrinsics * jnp.array([[zoom], [zoom], [1]]))
+    depth = 6.25 * zoom * jnp.nan_to_num(clip[:5, 0, 0], posinf=0)
+
+    def penalty(found):
+        """It closes over a row, and over a shared number."""
+        return jnp.sum((found[:5, 0, 2] - depth) ** 2) * zoom / 1e5
+
+    tolerance = 1e-20 if clip.itemsize > 4 else None
     return pose.lift_sequence(
-        prior,
-        clip,
-        camera,
-        num_frames=5,
-        penalty=lambda found: (
-            jnp.sum((found[:5, 0, 2] - jnp.nan_to_num(reading, posinf=0)) ** 2) * focal / 1e5
-        ),
-        tolerance=1e-20 if clip.itemsize > 4 else None,
+        prior, clip, camera, num_frames=5, penalty=penalty, tolerance=tolerance
     )
 
 
@@ -162,7 +161,7 @@ CASES = {
 
 
 # Each of these takes long to compile, and adds little to another. Set ASX_EVERY_CALL to run them.
-COSTLY = "reconstruct|basis_weights|class_dist|encode|sample|objective|no camera|simplex|a matrix"
+COSTLY = "reconstruct|basis_weights|class_dist|encode|sample|objective|camera|simplex|matrix"
 seldom = pytest.mark.skipif("ASX_EVERY_CALL" not in os.environ, reason="ASX_EVERY_CALL is not set")
 NAMES = [pytest.param(name, marks=[seldom] * bool(re.search(COSTLY, name))) for name in CASES]
 
