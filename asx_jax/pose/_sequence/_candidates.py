@@ -90,7 +90,7 @@ def _sides(dtype: np.dtype) -> jax.Array:
         np.arange(AZIMUTHS) * 2 * np.pi / AZIMUTHS, np.radians(_ELEVATIONS), indexing="ij"
     )
     forward = np.stack([np.sin(azimuth), np.tan(elevation), np.cos(azimuth)], axis=2)
-    return jax.vmap(facing)(forward.reshape(-1, 3).astype(dtype))
+    return jax.vmap(facing)(jnp.asarray(forward.reshape(-1, 3), dtype))
 
 
 class Scores(NamedTuple):

@@ -1,4 +1,4 @@
-"""What the start shows of the ground. These are choices, which do not move with the inputs."""
+"""What the start shows of the ground. These are discrete choices, so they have no derivative."""
 
 from typing import NamedTuple
 

@@ -168,10 +168,8 @@ def _as_given(fit: SequenceLift, count: int, stacked: bool) -> SequenceLift:
     """The result without its padding, and with the cameras' axis first if the points had one."""
     fields = {}
     for name in Frames._fields[:-1]:
-        array, shape = getattr(fit, name), [count]
-        if name in ("confidence", "swapped"):
-            array, shape = (
-                (array.swapaxes(0, 1), [None, count]) if stacked else (array[:, 0], shape)
-            )
-        fields[name] = _runtime.resize(array, tuple(shape))
+        array, by_camera = getattr(fit, name), name in ("confidence", "swapped")
+        if by_camera:
+            array = array.swapaxes(0, 1) if stacked else array[:, 0]
+        fields[name] = _runtime.resize(array, (None, count) if by_camera and stacked else (count,))
     return dataclasses.replace(fit, **fields)

@@ -71,7 +71,7 @@ def at_penalty_scale(penalty: Penalty, problem: Problem, x: Unknowns) -> Unknown
         costs = lax.map(lambda g: penalty(problem.pose_at(scaled(g))) + g**2 / 2, tried)
         return tried[jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf))], None
 
-    steps = (2 / 4 ** np.arange(5)).astype(x.shared.dtype)
+    steps = jnp.asarray(2 / 4 ** np.arange(5), x.shared.dtype)
     return scaled(lax.scan(refine, x.shared[3], steps)[0])
 
 
