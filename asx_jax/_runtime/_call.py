@@ -100,7 +100,7 @@ def call(f: Callable[..., Any], /, *arguments: Any, light: Any = False, **static
         static |= {"axes": split.axes if split else ()} if marked.divided else {}
     if split:
         static |= {"f": f, "split": split, "at": at, "rows_out": isinstance(marked, Rows)}
-        f = _mesh.on_shards
+        f, (before, rows, after) = _mesh.on_shards, split.typed((before, rows, after))
     program = jitted(f, static, eager and on_cpu, bool(light))
     _mappings.make_room()
 
@@ -108,7 +108,7 @@ def call(f: Callable[..., Any], /, *arguments: Any, light: Any = False, **static
     # compiled under `disable_jit`: the solver's loops would take minutes one operation at a time.
     with jax.transfer_guard_host_to_device("allow"), jax.disable_jit(False):
         if marked is None:
-            return program(*arguments, **static)
+            return program(*before, **static)
         if split or not eager or isinstance(marked, Weighted):
             return program(*before, rows, *after, **static)
         return _in_chunks(program, before, marked, after, static, device)

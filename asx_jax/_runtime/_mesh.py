@@ -46,6 +46,13 @@ class Split:
         )
         return mapped(self._reshard(shared, ()), self._reshard(rows, self.axes))
 
+    def typed(self, tree: Any) -> Any:
+        """Arguments whose gradients stay on this mesh. From `auto_axes` JAX returns them Auto."""
+        if not self.left or self.mesh.manual_axes:
+            return tree
+        with jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh):
+            return jax.tree.map(lambda x: self._reshard(x, ()) if _host.is_traced(x) else x, tree)
+
     def _reshard(self, tree: Any, axes: Axes) -> Any:
         explicit = self.mesh.explicit_axes
         axes = tuple(axis for axis in axes if axis in explicit)

@@ -24,6 +24,7 @@ PUBLIC = {
 # The top level is grouped by the part of the package that defines each name.
 TOPICS = {
     "model": "Models",
+    "density": "Densities",
     "io": "Files",
     "classifier": "Classification",
     "sphere": "Sphere maps",
