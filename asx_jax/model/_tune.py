@@ -33,8 +33,8 @@ from asx_jax.sphere import KINDS, from_moments, warn, weighted_moments
 
 _NUM_BASES = range(1, 13)
 _MOST_ROWS = 16384
-# Made mixtures bend by 1.8 or more; Gaussians and uniform data by under 1, with kinks of up to 2.
-_BEND, _KINK, _LEAST_FALL = 1.4, 3.0, 0.25
+# Made mixtures bend by over 1.7 and kink by over 2; Gaussian and uniform data, by under 1 and 1.7.
+_BEND, _KINK, _LEAST_FALL = 1.4, 1.85, 0.25
 _FOR_MIXTURES = '; for mixtures of sources, try sphere="normalize"'
 _TRAINING = ("optimizer", "batch_size", "max_steps", "num_starts")
 _PRUNING = ("max_simplices", "simplex_penalty", "dimension_penalty")
@@ -205,7 +205,8 @@ def find_elbow(sizes: np.ndarray, errors: np.ndarray, eps: float) -> int | None:
     if not 0 < at < len(sizes) - 1 or logs[0] - logs[at] < _LEAST_FALL:
         return None
     slopes = -np.diff(logs) / np.diff(sizes)
-    kinks = [slopes[i] / max(*slopes[i + 1 :], 1e-3) for i in range(at)]
+    floor = slopes.max() / 10  # so that a small step before a flat tail is no kink
+    kinks = [slopes[i] / (max(*slopes[i + 1 :], 0) + floor) for i in range(at)]
     if max(kinks) > _KINK:
         return int(np.argmax(kinks)) + 1
     before, after = -np.diff(logs[[0, at, -1]]) / np.diff(np.log(sizes[[0, at, -1]]))

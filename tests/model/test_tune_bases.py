@@ -85,3 +85,8 @@ def test_bad_input_is_named(change, message):
 def test_it_says_that_it_cannot_be_traced():
     with pytest.raises(ValueError, match="cannot run under jit"):
         jax.jit(lambda: asx.tune_bases(KEY, mixtures(3)))()
+
+
+def test_a_late_step_before_a_flat_tail_is_not_the_elbow():
+    falls = [0, 0.8, 2.6, 0.5, 0.6, 0.9, 0.3, 0.2, 0.2, 0.1, 0.1, 0.1]
+    assert find_elbow(np.arange(1, 13), np.exp(-np.cumsum(falls)), 1e-7) == 2
