@@ -82,7 +82,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         "--label, cross-validate the scaling, the sphere, the bases, the radius and the whole hull"
     )
     model.add_argument("--tune", action="store_true", help=tune)
-    _option(model, "--curve PICTURE", Path, "for --tune's curve (default: MODEL-tuning.png)")
+    _option(model, "--curve PICTURE", Path, "for the curve of --tune (default: MODEL-tuning.png)")
 
     run = parser.add_argument_group("training")
     _option(

@@ -132,7 +132,9 @@ def choose_simplices(
     complex = activate_faces(bases, options.controls.radius, *faces)
     if not options.prune:
         return complex
-    return prune_checked(complex, rows, options.penalties, options.max_simplices, slack=_SLACK)[0]
+    # Slack pays only on a large table, and under a cap each of the few choices matters.
+    slack = _SLACK if len(rows[0]) >= MAX_POINTS and options.max_simplices is None else 0.0
+    return prune_checked(complex, rows, options.penalties, options.max_simplices, slack=slack)[0]
 
 
 class _Locator:

@@ -131,6 +131,11 @@ CASES = {
         lambda: (density(), BASES[:3], 0.5),
         np.inf,
     ),
+    "condition, simplex": points(
+        lambda shared, row: asx.condition(shared[0], row[:3], shared[1], method="simplex"),
+        lambda: (density(), BASES[:3]),
+        np.inf,
+    ),
     "sample_conditional": points(
         lambda d, row: asx.sample_conditional(KEY, d, row, 2, noise=0.5), density, np.inf
     ),

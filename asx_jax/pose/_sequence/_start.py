@@ -57,6 +57,8 @@ def find_start(
     up = jnp.where(known.any(), known, dot(found, seen.rotation[0]))
     up /= norm(up)
     joints, rotations = _between_keys(rays, located, *_find_path(body, seen, rays, up, frame_rate))
+    # A Newton-Schulz step, so that the minimum inherits no skew of a camera's rotation from here.
+    rotations = 1.5 * rotations - dot(rotations, dot(rotations.mT, rotations)) / 2
     return Start(found, rotations, joints, find_ground(anatomy, seen, up, rotations, joints))
 
 
