@@ -15,7 +15,7 @@ from asx_jax._runtime._deferred import cpu_or_else
 from asx_jax._runtime._host import compress, prefer_host, to_device, to_host, trim
 from asx_jax._runtime._in_turn import in_turn
 from asx_jax._runtime._jit import tracing_through
-from asx_jax._runtime._mesh import Axes, on_each_device
+from asx_jax._runtime._mesh import Axes, on_each_device, pmax
 from asx_jax._runtime._padding import (
     bucket,
     in_blocks,
@@ -48,6 +48,7 @@ __all__ = [
     "pad_evenly",
     "padded_rows",
     "padded_size",
+    "pmax",
     "prefer_host",
     "resize",
     "run_in_threads",

@@ -17,6 +17,11 @@ Axes = tuple[str, ...]
 """The mesh axes that divide some rows; none on one device."""
 
 
+def pmax(value: jax.Array | int, axes: Axes) -> Any:
+    """`lax.pmax`, which by itself refuses to reduce over no axes inside a caller's `shard_map`."""
+    return jax.lax.pmax(value, axes) if axes else value
+
+
 @dataclasses.dataclass(frozen=True)
 class Split:
     """Rows divided over some axes of a mesh. With no axes, every device holds them all.

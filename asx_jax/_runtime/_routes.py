@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from asx_jax._runtime import _host
+from asx_jax._runtime._mesh import mesh_of
 
 Result = TypeVar("Result")
 
@@ -40,5 +41,9 @@ def with_shortcut(
 
 
 def one_at_a_time(f: Callable[..., Result], *arguments: Any) -> Result:
-    """`f(*arguments)`, which a caller's `vmap` runs in turn. It has no reverse derivative."""
-    return (jax.custom_batching.sequential_vmap(f) if _host.is_transformed() else f)(*arguments)
+    """`f(*arguments)`, which a caller's `vmap` runs in turn. It has no reverse derivative.
+
+    JAX cannot loop over an axis that an Explicit mesh divides, so there they run in lockstep.
+    """
+    in_turn = _host.is_transformed() and not mesh_of(arguments).explicit_axes
+    return (jax.custom_batching.sequential_vmap(f) if in_turn else f)(*arguments)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax._linalg import dot, relative
-from asx_jax._runtime import Axes
+from asx_jax._runtime import Axes, pmax
 from asx_jax.dictionary._block_coordinate import into_ball
 
 WeightedPoints = tuple[jax.Array, jax.Array]
@@ -37,11 +37,11 @@ def without_bad_rows(
 def make_pool(points: jax.Array, weight: jax.Array, axes: Axes) -> Pool:
     """Prepare points (n, d) with weights (n,)."""
     points, weight, invalid = without_bad_rows(points, weight)
-    largest = lax.pmax(lax.stop_gradient(weight.max()), axes)
+    largest = pmax(lax.stop_gradient(weight.max()), axes)
     weight = relative(weight, largest)
-    invalid = (lax.pmax(invalid.astype(jnp.int32), axes) > 0) | (largest == 0)
+    invalid = (pmax(invalid.astype(jnp.int32), axes) > 0) | (largest == 0)
     extent = jnp.where(weight > 0, jnp.arange(len(weight), dtype=jnp.int32) + 1, 0).max()
-    return Pool(points, weight, jnp.cumsum(weight), lax.pmax(extent, axes), invalid)
+    return Pool(points, weight, jnp.cumsum(weight), pmax(extent, axes), invalid)
 
 
 def rows_per_device(pool: Pool, size: int, axes: Axes) -> int:
@@ -84,7 +84,7 @@ def seed_bases(key: jax.Array, pool: Pool, num_bases: int, axes: Axes) -> jax.Ar
         to_basis = sq_lengths - 2 * dot(points, basis) + dot(basis, basis)
         return jnp.minimum(sq_distance, to_basis), basis
 
-    longest = lax.pmax(lax.stop_gradient(jnp.where(mine, sq_lengths, 0).max()), axes)
+    longest = pmax(lax.stop_gradient(jnp.where(mine, sq_lengths, 0).max()), axes)
     farthest = jnp.zeros_like(sq_lengths) + 4 * longest
     return into_ball(lax.scan(pick, farthest, uniform[size:])[1])
 
@@ -114,8 +114,8 @@ def best_row(points: jax.Array, merit: jax.Array, axes: Axes) -> tuple[jax.Array
     """The row of `points` (n, d) with the highest `merit` (n,) on any device, and that merit."""
     row = jnp.argmax(merit)
     mine = lax.stop_gradient(merit[row])
-    best = lax.pmax(mine, axes)
-    winner = lax.pmax(jnp.where(mine == best, _device_index(axes), 0), axes)
+    best = pmax(mine, axes)
+    winner = pmax(jnp.where(mine == best, _device_index(axes), 0), axes)
     return lax.psum(jnp.where(_device_index(axes) == winner, points[row], 0), axes), best
 
 

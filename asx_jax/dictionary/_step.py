@@ -9,7 +9,7 @@ import optax
 from jax import lax
 
 from asx_jax._linalg import divide, dot
-from asx_jax._runtime import ArrayLike, Axes, Weighted, call, checks
+from asx_jax._runtime import ArrayLike, Axes, Weighted, call, checks, pmax
 from asx_jax.dictionary import _draw
 from asx_jax.dictionary._block_coordinate import into_ball
 from asx_jax.dictionary._draw import WeightedPoints
@@ -175,7 +175,7 @@ def _step(
     if len({jax.tree.structure(fresh), jax.tree.structure(state.opt_state)}) > 1:
         raise ValueError("optimizer must be the one that init was given")
     axes += outer_axes
-    heaviest = lax.pmax(lax.stop_gradient(jnp.where(jnp.isfinite(rows[1]), rows[1], 0).max()), axes)
+    heaviest = pmax(lax.stop_gradient(jnp.where(jnp.isfinite(rows[1]), rows[1], 0).max()), axes)
     rows = rows[0], rows[1] / jnp.maximum(heaviest / _HEAVIEST, 1)
     points, weight, invalid = _draw.without_bad_rows(*rows)
     code = project_rows(state.bases, points, radius, certify=False)
@@ -183,7 +183,7 @@ def _step(
     stepped, redrawn, _ = update(state, statistics, optimizer, len(state.bases), patience, tangent)
     state = jax.tree.map(lambda *both: jnp.where(statistics.weight > 0, *both), stepped, state)
     status = jnp.where(invalid, Status.INVALID.value, jnp.where(weight > 0, code.status, 0).max())
-    return state, StepInfo(statistics.loss, redrawn, lax.pmax(status, axes))
+    return state, StepInfo(statistics.loss, redrawn, pmax(status, axes))
 
 
 def measure(bases: jax.Array, code: Code, rows: WeightedPoints, axes: Axes) -> Statistics:

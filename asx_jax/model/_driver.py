@@ -149,6 +149,10 @@ class _HostDriver:
     checkpoint: Checkpoint | None
     unpadded: tuple[Settings, int]  # the settings and the points' width, as a checkpoint has them
 
+    @property
+    def num_rows(self) -> int:
+        return int(self.group.gather(np.array([self.source.num_rows])).sum())
+
     def train(
         self, key: jax.Array, rows: Weighted, controls: Controls, settings: Settings
     ) -> Trained:

@@ -167,6 +167,10 @@ class _TraceDriver(NamedTuple):
     rows: jax.Array
     weight: jax.Array
 
+    @property
+    def num_rows(self) -> int:
+        return len(self.rows)
+
     def train(
         self, key: jax.Array, rows: Weighted, controls: Controls, settings: Settings
     ) -> Trained:

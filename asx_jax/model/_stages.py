@@ -63,6 +63,10 @@ class Sample(NamedTuple):
 class Driver(Protocol):
     """What differs between a fit on the host and one inside a trace."""
 
+    @property
+    def num_rows(self) -> int:
+        """How many rows `summarise` goes through, in all processes."""
+
     def train(
         self, key: jax.Array, rows: Weighted, controls: Controls, settings: Settings
     ) -> Trained:
@@ -97,7 +101,7 @@ def run_stages(
     zeros = np.zeros(len(complex.mask), dtype)
     complex = dataclasses.replace(complex, bases=resize(complex.bases, (None, width)))
     padded = padded_model(Model(sphere, complex, zeros, zeros), 16)  # type: ignore[arg-type]
-    light = is_small(len(many.weight), len(padded.complex.bases))
+    light = is_small(driver.num_rows, len(padded.complex.bases))
     locate = _Locator(padded.complex, options.prune, light)
     points = resize_points(
         sphere.kind, resize(few.points, (None, width)), len(padded.sphere.center)

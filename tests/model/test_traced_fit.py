@@ -131,3 +131,15 @@ def test_what_a_trace_cannot_do_is_named(tmp_path):
         jax.jit(asx.fit)(KEYS[0], ROWS, 3)
     with pytest.raises(ValueError, match="has no derivative"):
         jax.grad(lambda x: jnp.sum(asx.fit(KEYS[0], x, 3).complex.bases))(ROWS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["vmap", "shard_map"])
+def test_a_sweep_traces_with_its_keys_divided_over_a_mesh(how):
+    mesh = jax.sharding.AbstractMesh((2,), ("fits",), (jax.sharding.AxisType.Explicit,))
+    f = jax.vmap(lambda key: fit(key, ROWS, ONES, RADII[0], PENALTY))
+    if how == "shard_map":
+        f = jax.shard_map(f, mesh=mesh, in_specs=jax.P("fits"), out_specs=jax.P("fits"))
+    keys = jax.ShapeDtypeStruct((2,), KEYS.dtype, sharding=jax.NamedSharding(mesh, jax.P("fits")))
+    with jax.sharding.use_abstract_mesh(mesh):
+        assert jax.jit(f).trace(keys).out_info.complex.bases.shape == (2, 10, 6)
