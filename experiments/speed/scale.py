@@ -1,4 +1,4 @@
-"""`fit` from disk, on ever more poses."""
+"""`fit` from disk, on millions of poses."""
 
 import tempfile
 from pathlib import Path
@@ -10,7 +10,7 @@ from experiments.speed import fresh
 from experiments.speed.workloads import Workloads
 
 JITTER = 5.0  # millimetres
-SIZES = (550_000, 3_600_000)
+SIZES = (3_600_000,)
 
 
 def run(workloads: Workloads, out: Path) -> None:
