@@ -25,6 +25,7 @@ _MEMORY = 8
 _BLURRED_ROUNDS, _FIRST_BLUR = 2, 4.0
 _ROUNDS = 0, 4, 4, 8, 10, 12, 16  # steps; the last repeats. A factorisation costs about six
 _BACKTRACK, _LEAST_BACKTRACK = 0.3, 0.9
+_LEAST_CURVATURE = 0.2
 _NEIGHBOURS = 3  # frames on either side that backtrack together
 _ROUNDINGS = 256  # of the objective: a smaller change in it may be noise
 _MOST_CG_STEPS = 300
@@ -167,10 +168,16 @@ def _shortened(step: Unknowns, rises: jax.Array) -> Unknowns:
 
 
 def _remembering(search: _Search, change: jax.Array) -> _Search:
-    """The search with its step and the gradient's `change` on record, if they show curvature."""
-    curvature = dot(search.direction, change)
-    useful = curvature > -0.02 * dot(search.direction, search.gradient)
-    scale = lax.rsqrt(jnp.where(useful, curvature, 1))
+    """The search with its step and the gradient's `change` on record.
+
+    Where the objective is flat or curves down, the record shows a share of the curvature that was
+    expected (Powell's damping), so that the next step in that direction is longer.
+    """
+    curvature, expected = dot(search.direction, change), -dot(search.direction, search.gradient)
+    lacking = jnp.maximum(_LEAST_CURVATURE * expected - curvature, 0)
+    change -= divide(lacking, expected) * search.gradient
+    useful = expected > 0
+    scale = lax.rsqrt(jnp.where(useful, curvature + lacking, 1))
     moves, changes = (
         jnp.where(useful, jnp.concatenate([scale * new[None], history[:-1]]), history)
         for history, new in ((search.moves, search.direction), (search.changes, change))
