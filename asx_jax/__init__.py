@@ -26,9 +26,11 @@ else:
         if name in _MODULES:
             return importlib.import_module(f"asx_jax.{name}")
         if name == "__all__" or not name.startswith("_"):
-            api = importlib.import_module("asx_jax._api")
-            if name in ("__all__", *api.__all__):
-                return getattr(api, name)
+            api = vars(importlib.import_module("asx_jax._api"))
+            if name == "__all__":
+                return sorted(each for each in api if not each.startswith("_"))
+            if name in api:
+                return api[name]
         raise AttributeError(f"module 'asx_jax' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -1,105 +1,54 @@
-"""The names at the top of the package."""
+"""The names at the top of the package: every name here is public."""
 
-from asx_jax.classifier import (
-    ClassDistances,
-    Classifier,
-    class_distances,
-    classify,
-    classify_sequences,
-    fine_tune_classifier,
-    fit_classifier,
-    fit_sequence_classifier,
-    sequence_distances,
-    skeleton_features,
-    snippets,
-    tune_classifier,
-)
-from asx_jax.complex import Hit, PruningCurve, SimplexComplex, activate, nearest, prune
-from asx_jax.density import (
-    Density,
-    Posterior,
-    Recovery,
-    condition,
-    fit_density,
-    log_density,
-    sample_conditional,
-)
-from asx_jax.dictionary import (
-    FitInfo,
-    StepInfo,
-    TrainState,
-    block_coordinate,
-    fit_bases,
-    init,
-    train_step,
-)
-from asx_jax.io import load, save
-from asx_jax.model import (
-    Encoding,
-    Model,
-    basis_weights,
-    data_complex,
-    decode,
-    encode,
-    fit,
-    reconstruct,
-    sample,
-    tune_bases,
-)
-from asx_jax.projection import Code, Status, project
-from asx_jax.sphere import FitWarning, SphereMap, fit_sphere, from_sphere, to_sphere
-
-__all__ = [
-    "ClassDistances",
-    "Classifier",
-    "Code",
-    "Density",
-    "Encoding",
-    "FitInfo",
-    "FitWarning",
-    "Hit",
-    "Model",
-    "Posterior",
-    "PruningCurve",
-    "Recovery",
-    "SimplexComplex",
-    "SphereMap",
-    "Status",
-    "StepInfo",
-    "TrainState",
-    "activate",
-    "basis_weights",
-    "block_coordinate",
-    "class_distances",
-    "classify",
-    "classify_sequences",
-    "condition",
-    "data_complex",
-    "decode",
-    "encode",
-    "fine_tune_classifier",
-    "fit",
-    "fit_bases",
-    "fit_classifier",
-    "fit_density",
-    "fit_sequence_classifier",
-    "fit_sphere",
-    "from_sphere",
-    "init",
-    "load",
-    "log_density",
-    "nearest",
-    "project",
-    "prune",
-    "reconstruct",
-    "sample",
-    "sample_conditional",
-    "save",
-    "sequence_distances",
-    "skeleton_features",
-    "snippets",
-    "to_sphere",
-    "train_step",
-    "tune_bases",
-    "tune_classifier",
-]
+from asx_jax.classifier import ClassDistances as ClassDistances
+from asx_jax.classifier import Classifier as Classifier
+from asx_jax.classifier import class_distances as class_distances
+from asx_jax.classifier import classify as classify
+from asx_jax.classifier import classify_sequences as classify_sequences
+from asx_jax.classifier import fine_tune_classifier as fine_tune_classifier
+from asx_jax.classifier import fit_classifier as fit_classifier
+from asx_jax.classifier import fit_sequence_classifier as fit_sequence_classifier
+from asx_jax.classifier import sequence_distances as sequence_distances
+from asx_jax.classifier import skeleton_features as skeleton_features
+from asx_jax.classifier import snippets as snippets
+from asx_jax.classifier import tune_classifier as tune_classifier
+from asx_jax.complex import Hit as Hit
+from asx_jax.complex import PruningCurve as PruningCurve
+from asx_jax.complex import SimplexComplex as SimplexComplex
+from asx_jax.complex import activate as activate
+from asx_jax.complex import nearest as nearest
+from asx_jax.complex import prune as prune
+from asx_jax.density import Density as Density
+from asx_jax.density import Posterior as Posterior
+from asx_jax.density import Recovery as Recovery
+from asx_jax.density import condition as condition
+from asx_jax.density import fit_density as fit_density
+from asx_jax.density import log_density as log_density
+from asx_jax.density import sample_conditional as sample_conditional
+from asx_jax.dictionary import FitInfo as FitInfo
+from asx_jax.dictionary import StepInfo as StepInfo
+from asx_jax.dictionary import TrainState as TrainState
+from asx_jax.dictionary import block_coordinate as block_coordinate
+from asx_jax.dictionary import fit_bases as fit_bases
+from asx_jax.dictionary import init as init
+from asx_jax.dictionary import train_step as train_step
+from asx_jax.io import load as load
+from asx_jax.io import save as save
+from asx_jax.model import Encoding as Encoding
+from asx_jax.model import Model as Model
+from asx_jax.model import basis_weights as basis_weights
+from asx_jax.model import data_complex as data_complex
+from asx_jax.model import decode as decode
+from asx_jax.model import encode as encode
+from asx_jax.model import fit as fit
+from asx_jax.model import reconstruct as reconstruct
+from asx_jax.model import sample as sample
+from asx_jax.model import tune_bases as tune_bases
+from asx_jax.projection import Code as Code
+from asx_jax.projection import Status as Status
+from asx_jax.projection import project as project
+from asx_jax.sphere import FitWarning as FitWarning
+from asx_jax.sphere import SphereMap as SphereMap
+from asx_jax.sphere import fit_sphere as fit_sphere
+from asx_jax.sphere import from_sphere as from_sphere
+from asx_jax.sphere import to_sphere as to_sphere

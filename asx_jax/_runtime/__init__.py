@@ -4,8 +4,7 @@ A public function checks its arguments with `checks`, and makes one `call` of a 
 
     code = call(project_rows, bases, Rows(points, points.ndim - 1), schedule=schedule)
 
-Under a transformation that is `jax.jit` and no more. An eager call also pads its rows to a few
-sizes and gives them to threads, and `trim` then shortens a result that the data sized.
+docs/architecture.md says what each helper does in an eager call, and what in a traced one.
 """
 
 from asx_jax._runtime import checks

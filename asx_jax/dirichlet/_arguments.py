@@ -5,8 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, checks
 
 
 def as_slots(value: ArrayLike, name: str) -> Any:

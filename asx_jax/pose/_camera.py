@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from asx_jax._linalg import einsum
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, checks
 from asx_jax.pose._batch import as_poses, as_shaped, map_batch
 
 

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from asx_jax._linalg import divide, dot, norm
-from asx_jax._runtime import checks
-from asx_jax._runtime.checks import ArrayLike
+from asx_jax._runtime import ArrayLike, checks
 from asx_jax.pose._batch import as_poses, map_batch
 from asx_jax.pose._names import find_hips, find_joint, find_pelvis
 from asx_jax.pose._skeleton import H36M, Skeleton, lineage

@@ -4,23 +4,13 @@
 turns the cells into numbers. Whatever either leaves out is logged as a warning.
 """
 
-from asx_jax._text.cells import to_text
-from asx_jax.cli._tables._columns import Roles
-from asx_jax.cli._tables._read import read_tables
-from asx_jax.cli._tables._samples import Samples, choose_samples
-from asx_jax.cli._tables._table import Layout, Table
-from asx_jax.cli._tables._unpack import STANDARD_INPUT
-from asx_jax.cli._tables._write import check_format, write_table
-
-__all__ = [
-    "STANDARD_INPUT",
-    "Layout",
-    "Roles",
-    "Samples",
-    "Table",
-    "check_format",
-    "choose_samples",
-    "read_tables",
-    "to_text",
-    "write_table",
-]
+from asx_jax._text.cells import to_text as to_text
+from asx_jax.cli._tables._columns import Roles as Roles
+from asx_jax.cli._tables._read import read_tables as read_tables
+from asx_jax.cli._tables._samples import Samples as Samples
+from asx_jax.cli._tables._samples import choose_samples as choose_samples
+from asx_jax.cli._tables._table import Layout as Layout
+from asx_jax.cli._tables._table import Table as Table
+from asx_jax.cli._tables._unpack import STANDARD_INPUT as STANDARD_INPUT
+from asx_jax.cli._tables._write import check_format as check_format
+from asx_jax.cli._tables._write import write_table as write_table
