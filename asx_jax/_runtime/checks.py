@@ -1,11 +1,13 @@
-"""Arguments in, as arrays, or an error that names the argument and the cause.
+"""Arguments in, as arrays, or an error or a warning that names the argument and the cause.
 
 Shapes are checked everywhere. Values are checked only where they are known: outside `jit`.
 """
 
 import importlib
 import operator
-from collections.abc import Callable
+import sys
+import warnings
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -233,3 +235,17 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"this needs {module.partition('.')[0]}, which the '{extra}' extra brings: "
             f'in a checkout of asx_jax, run pip install ".[{extra}]"'
         ) from error
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called the library, however deep inside the package this is."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("asx_jax."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listed(items: Sequence[object], limit: int = 8) -> str:
+    """The first few of `items` for a message."""
+    more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
+    return ", ".join(map(str, items[:limit])) + more

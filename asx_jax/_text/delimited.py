@@ -5,8 +5,6 @@ import csv
 import dataclasses
 import functools
 import statistics
-import sys
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from asx_jax._archive import PathLike
+from asx_jax._runtime import checks
 from asx_jax._text.cells import decimal_mark, is_missing, is_number, to_numbers
 from asx_jax._text.decoding import read_text
 
@@ -133,12 +132,4 @@ class Text:
         if found < announced:
             raise error
         if found > announced:
-            warn(f"{error}; all are read")
-
-
-def warn(message: str) -> None:
-    """Warn at the line that called a reader, however deep inside the package this is."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("asx_jax."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, stacklevel=level)
+            checks.warn(f"{error}; all are read")

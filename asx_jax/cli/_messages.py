@@ -1,7 +1,8 @@
 """Notes to the user, and the phrases that notes and errors share."""
 
 import logging
-from collections.abc import Sequence
+
+from asx_jax._runtime.checks import listed as listed
 
 note = logging.getLogger("asx_jax.cli").warning
 
@@ -10,12 +11,6 @@ def quoted(value: object) -> str:
     """A cell for a message: short, in quotes, with no control character."""
     text = str(value)
     return repr(text if len(text) <= 40 else text[:37] + "...")
-
-
-def listed(items: Sequence[object], limit: int = 8) -> str:
-    """The first few of `items` for a message."""
-    more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
-    return ", ".join(map(str, items[:limit])) + more
 
 
 def counted(number: int, noun: str) -> str:

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from asx_jax._archive import PathLike
-from asx_jax._text.delimited import Text, warn
+from asx_jax._runtime import checks
+from asx_jax._text.delimited import Text
 from asx_jax.datasets import _asf
 from asx_jax.datasets._kinematics import forward_kinematics, rotation, turn
 from asx_jax.datasets._motion import Motion, report_dropped, split_frames
@@ -139,7 +140,7 @@ def _tracked(text: Text, rig: _asf.Rig, values: list[np.ndarray]) -> np.ndarray:
         moves[rig.parents[child]] |= moves[child]
     limbs = [j for j, bone in enumerate(rig.bones) if set(_asf.ROTATIONS) <= set(bone.channels)]
     if still := [rig.bones[j].name for j in limbs if not moves[j].any()]:
-        warn(f"{text.path}: zero in every frame, and kept at rest: {', '.join(still)}")
+        checks.warn(f"{text.path}: zero in every frame, and kept at rest: {', '.join(still)}")
     return np.logical_and.reduce(moves[[j for j in limbs if moves[j].any()]])
 
 

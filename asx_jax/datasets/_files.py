@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from asx_jax._archive import PathLike as PathLike
-from asx_jax._text.delimited import warn
+from asx_jax._runtime import checks
 
 _Key = TypeVar("_Key")
 
@@ -29,7 +29,7 @@ def _walk(root: Path) -> Iterable[Path]:
     """Every file under `root`, through links to folders too, entering each folder once."""
 
     def report(error: OSError) -> None:
-        warn(f"left out {error.filename}: {error.strerror}")
+        checks.warn(f"left out {error.filename}: {error.strerror}")
 
     seen = set()
     for folder, subfolders, names in os.walk(root, onerror=report, followlinks=True):

@@ -9,7 +9,7 @@ import numpy as np
 
 from asx_jax._archive import PathLike
 from asx_jax._runtime import checks
-from asx_jax._text.delimited import Text, warn
+from asx_jax._text.delimited import Text
 from asx_jax._text.trc import read_markers
 from asx_jax._text.writing import distinct
 from asx_jax.datasets._motion import Motion, report_dropped, split_frames
@@ -124,7 +124,7 @@ def _motion(path: Path, poses: np.ndarray, names: Sequence[str], unit: str, rate
     motion = Motion(*arrays, skeleton, float(rate) if rate > 0 else None)
     report_dropped({path.name: motion})
     if count := np.isnan(motion.poses[..., 0]).sum():
-        warn(f"{path}: {count} marker positions were not seen, and are NaN")
+        checks.warn(f"{path}: {count} marker positions were not seen, and are NaN")
     return motion
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from asx_jax._text.delimited import warn
+from asx_jax._runtime import checks
 from asx_jax.pose import Skeleton
 
 
@@ -71,4 +71,6 @@ def report_dropped(motions: Mapping[str, Motion]) -> None:
     counts = {name: n for name, motion in motions.items() if (n := len(motion.dropped_frames))}
     if counts:
         where = ", ".join(f"{name} ({count})" for name, count in counts.items())
-        warn(f"left out {sum(counts.values())} untracked frames, listed in dropped_frames: {where}")
+        checks.warn(
+            f"left out {sum(counts.values())} untracked frames, listed in dropped_frames: {where}"
+        )

@@ -151,9 +151,8 @@ def _as_table(data: ArrayLike) -> Any:
 def _check_columns(names: tuple[str, ...] | None, rows: np.ndarray, weight: np.ndarray) -> None:
     empty = np.flatnonzero((np.isnan(rows) | (weight == 0)[:, None]).all(axis=0))
     if empty.size:
-        labels = ", ".join(column_label(int(column), names) for column in empty[:8])
-        more = f" and {empty.size - 8} more" if empty.size > 8 else ""
-        raise ValueError(f"data has nothing observed in {labels}{more}; leave such columns out")
+        labels = checks.listed([column_label(int(column), names) for column in empty])
+        raise ValueError(f"data has nothing observed in {labels}; leave such columns out")
 
 
 def _as_settings(smoothing: Any, temperature: Any, dtype: np.dtype) -> tuple[Any, Any]:

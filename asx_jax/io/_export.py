@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -83,8 +82,7 @@ def write_mesh(path: str | os.PathLike[str], complex: Model | SimplexComplex) ->
         if not cells["triangle"]:
             raise ValueError(f"{suffix} holds only triangles, and complex has none; use .vtu")
         if loose:
-            message = f"{suffix} leaves out {loose} loose points and segments; .vtu holds them"
-            warnings.warn(message, stacklevel=2)
+            checks.warn(f"{suffix} leaves out {loose} loose points and segments; .vtu holds them")
     mesh = meshio.Mesh(
         np.pad(points, ((0, 0), (0, 3 - points.shape[1]))),
         [(kind, np.array(rows, np.int32)) for kind, rows in cells.items() if rows],

@@ -1,7 +1,6 @@
 """Saving a fitted result to one file, and loading it."""
 
 import json
-import warnings
 from typing import Any
 
 import numpy as np
@@ -106,8 +105,9 @@ def unpack(path: PathLike, header: dict[str, Any], arrays: dict[str, np.ndarray]
     except ValueError as error:
         raise ValueError(f"{path} is not a valid {kind}: {error}") from None
     if any(computable[name].dtype != array.dtype for name, array in arrays.items()):
-        message = f"{path} holds float64 and is rounded to float32; set jax_enable_x64 to keep it"
-        warnings.warn(message, stacklevel=3)
+        checks.warn(
+            f"{path} holds float64 and is rounded to float32; set jax_enable_x64 to keep it"
+        )
     return to_device(model)
 
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from asx_jax._runtime import checks
 from asx_jax.model._first_pass import FirstPass, first_pass
 from asx_jax.model._source import Source
-from asx_jax.sphere import FitWarning, SphereMap, column_label, some_rows, warn
+from asx_jax.sphere import FitWarning, SphereMap, column_label, some_rows
 
 _FEWEST_ROWS = 20  # fewer are no evidence
 _ROWS_KEPT = 1024
@@ -34,7 +35,7 @@ def warn_if_misleading(seen: FirstPass, sphere: SphereMap, names: tuple[str, ...
         or _large_column(seen, sphere, names)
     )
     for message in filter(None, (culprit, _few_dimensions(seen, sphere))):
-        warn(message, TableWarning)
+        checks.warn(message, TableWarning)
 
 
 def _far_row(

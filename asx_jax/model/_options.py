@@ -8,7 +8,7 @@ import numpy as np
 from asx_jax._runtime import ArrayLike, checks
 from asx_jax.complex import check_penalties
 from asx_jax.dictionary import Controls, make_controls
-from asx_jax.sphere import warn
+from asx_jax.sphere import FitWarning
 
 
 @jax.tree_util.register_dataclass
@@ -52,7 +52,8 @@ def make_options(
 def warn_unconverged(controls: Controls, max_steps: int, which: str = "") -> None:
     """Say that training ran out of steps, unless a tolerance of 0 asked for just that."""
     if controls.tolerance > 0:
-        warn(
+        checks.warn(
             f"training{which} did not converge in {max_steps} steps; "
-            "raise max_steps, or pass tolerance=0 to take that many on purpose"
+            "raise max_steps, or pass tolerance=0 to take that many on purpose",
+            FitWarning,
         )

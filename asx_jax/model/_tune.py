@@ -29,7 +29,7 @@ from asx_jax.model._process_group import FEWEST_ROWS
 from asx_jax.model._progress import Progress
 from asx_jax.model._source import Data, Source
 from asx_jax.model._stages import Sample
-from asx_jax.sphere import KINDS, from_moments, warn, weighted_moments
+from asx_jax.sphere import KINDS, FitWarning, from_moments, weighted_moments
 
 _NUM_BASES = range(1, 13)
 _MOST_ROWS = 16384
@@ -129,8 +129,8 @@ def tune_bases(
     best = find_elbow(np.array(sizes), errors, float(np.finfo(seen.rows.dtype).eps))
     if best is None:
         advice = "" if sphere.kind == "normalize" else _FOR_MIXTURES
-        span = f"from {sizes[0]} to {sizes[-1]} bases"
-        warn(f"the held-out error has no elbow {span}, so the data suggest no number{advice}")
+        cause = f"the held-out error has no elbow from {sizes[0]} to {sizes[-1]} bases"
+        checks.warn(f"{cause}, so the data suggest no number{advice}", FitWarning)
     else:
         scores[best]["elbow"] = True
     return {"num_bases": sizes[errors.argmin() if best is None else best]} | options, scores

@@ -1,12 +1,12 @@
 """Which of a detector's joints stands for each of a prior's, and how closely."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
+from asx_jax._runtime.checks import listed, warn
 from asx_jax.pose._layouts import LAYOUTS
 from asx_jax.pose._names import canonical_names
 from asx_jax.pose._prior import Prior
@@ -22,7 +22,6 @@ _OTHER_ALLOWANCE = 0.03
 _ALIKE = (("pelvis", "mid_hip"), ("neck", "upper_neck"), ("head", "head_top"))
 _STAND_IN = dict(_ALIKE) | {second: first for first, second in _ALIKE}
 _DETECTED = {name for key, names in LAYOUTS.items() if key != "h36m" for name in names}
-_MOST_LISTED = 8
 
 
 @jax.tree_util.register_static
@@ -86,10 +85,10 @@ def match_joints(prior: Prior, names: str | Sequence[str] | None, num_observed: 
         if j not in matched and stand_in in detected and stand_in not in joints:
             matched[j] = detected.index(stand_in)
     if not matched:
-        raise ValueError(f"none of names ({_listed(given)}) is among the prior's ({_listed(own)})")
+        raise ValueError(f"none of names ({listed(given)}) is among the prior's ({listed(own)})")
     ignored = tuple(name for index, name in enumerate(given) if index not in matched.values())
     if ignored:
-        warnings.warn(f"ignoring joints that the prior lacks: {_listed(ignored)}", stacklevel=3)
+        warn(f"ignoring joints that the prior lacks: {listed(ignored)}")
     allowance = tuple(0.0 if is_own else _allowance(name) for name in joints)
     return JointMatch(tuple(map(matched.get, range(count))), allowance, ignored)
 
@@ -118,10 +117,5 @@ def _names_of(prior: Prior) -> tuple[str, ...]:
     if skeleton is None:
         raise ValueError(f"names cannot be matched, since the prior's joints have none: {remedy}")
     if prior.skeleton is None:
-        warnings.warn(f"taking the prior's 17 joints to be H36M's; {remedy}", stacklevel=4)
+        warn(f"taking the prior's 17 joints to be H36M's; {remedy}")
     return skeleton.names
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

@@ -1,7 +1,6 @@
 """The pose prior: a simplicial model, and a Gaussian about each of its simplices."""
 
 import dataclasses
-import warnings
 from typing import Any, Literal
 
 import jax
@@ -171,10 +170,9 @@ def _warn_unless_facing_forward(poses: np.ndarray, skeleton: Skeleton | None) ->
         if np.linalg.norm(across.mean(axis=0)) < _LEAST_AGREEMENT * width:
             faults.append("face different ways")
     if faults:
-        warnings.warn(
+        checks.warn(
             f"the poses {' and '.join(faults)}, as in world coordinates, so the prior will lift "
-            "badly; pass them through face_forward first",
-            stacklevel=5,
+            "badly; pass them through face_forward first"
         )
 
 

@@ -1,8 +1,6 @@
 """Telling the caller that a fit may mislead."""
 
 import functools
-import inspect
-import warnings
 
 import jax
 import numpy as np
@@ -16,17 +14,10 @@ class FitWarning(UserWarning):
     """A fit ran, but its result may mislead. The message names the cause and the remedy.
 
     Example:
+        >>> import warnings
         >>> with warnings.catch_warnings(action="ignore", category=FitWarning):
-        ...     warn("this is not shown")
+        ...     warnings.warn("this is not shown", FitWarning)
     """
-
-
-def warn(message: str, category: type[FitWarning] = FitWarning) -> None:
-    """Warn at the line that called the library."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("asx_jax."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def column_label(column: int, names: tuple[str, ...] | None) -> str:
@@ -55,7 +46,8 @@ def _compare(names: tuple[str, ...] | None, given: np.ndarray, rounded: np.ndarr
     lost = ((given - copy).std(axis=0) > 0.05 * std) & (std > 1e-12 * abs(mean))
     if lost.any():
         column = int(lost.argmax())
-        warn(
+        checks.warn(
             f"{column_label(column, names)} varies by {std[column]:.2g} about {mean[column]:.3g}, "
-            f"which {rounded.dtype} cannot resolve; subtract its mean, or set jax_enable_x64"
+            f"which {rounded.dtype} cannot resolve; subtract its mean, or set jax_enable_x64",
+            FitWarning,
         )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from asx_jax._text.delimited import warn
+from asx_jax._runtime import checks
 from asx_jax.pose._formats._detections import NAME_THEM, Detections
 from asx_jax.pose._layouts import LAYOUTS
 
@@ -39,7 +39,7 @@ def joint_names(
     if names is None and numbers and (numbers[0] > 1 or numbers[-1] - numbers[0] >= count):
         some = f"{where} has only some joints, numbered {numbers[0]} to {numbers[-1]}"
         if found.like_mediapipe and numbers[-1] < len(LAYOUTS["mediapipe"]):
-            warn(f"{some}, which are read as MediaPipe's; if they are others, {NAME_THEM}")
+            checks.warn(f"{some}, which are read as MediaPipe's; if they are others, {NAME_THEM}")
             names = LAYOUTS["mediapipe"]
         elif count in map(len, LAYOUTS.values()):
             raise ValueError(f"{some}; to say of which layout, {NAME_THEM}")
@@ -69,7 +69,9 @@ def _guess(points: np.ndarray, like_mediapipe: bool, where: str) -> tuple[str, .
     best = best if is_clear else _USUAL
     size = np.hypot(*(np.nanmax(points, axis=1) - np.nanmin(points, axis=1)).T).mean()
     if not is_clear or spreads[best] > _LOOSEST * size or (like_mediapipe and best != "mediapipe"):
-        warn(f"{where}: guessing that its {count} joints are {best}; to be sure, {NAME_THEM}")
+        checks.warn(
+            f"{where}: guessing that its {count} joints are {best}; to be sure, {NAME_THEM}"
+        )
     return LAYOUTS[best]
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from asx_jax._archive import PathLike
 from asx_jax._limits import check_limit
 from asx_jax._runtime import checks
-from asx_jax._text.delimited import warn
 from asx_jax.pose._formats import _people
 from asx_jax.pose._formats._detections import LARGEST_FRACTION, OVERSHOOT, WIDEST_STRIDE, Detections
 from asx_jax.pose._formats._joints import joint_names, stated_names
@@ -153,7 +152,7 @@ def _points_and_confidence(found: Detections, where: str) -> tuple[np.ndarray, n
         scores = scores / scores[seen].max()
     elif top > 1 + OVERSHOOT:
         message = f"{where}: the scores reach {scores[seen].max():.3g}, so they are divided by"
-        warn(f"{message} {top:.3g}")
+        checks.warn(f"{message} {top:.3g}")
         scores = scores / top
     return np.where(seen[..., None], points, np.nan), np.where(seen, scores.clip(max=1), 0)
 
@@ -190,7 +189,9 @@ def _without_clamped(
     least = 1 if format == "YOLO" else 2  # which always clamps; elsewhere one joint may be chance
     if clamped.any(axis=0).sum() < least or clamped.sum() == np.isfinite(points[..., 0]).sum():
         return points
-    warn(f"{where}: {clamped.sum():,} joints lie on the picture's border, and are read as missing")
+    checks.warn(
+        f"{where}: {clamped.sum():,} joints lie on the picture's border, and are read as missing"
+    )
     return np.where(clamped, np.nan, points)
 
 
@@ -200,7 +201,9 @@ def _timeline(found: Detections, where: str) -> tuple[np.ndarray, bool]:
     steps = np.diff(numbers)
     is_video = not steps.size or bool(np.median(steps) <= WIDEST_STRIDE)
     if not is_video:
-        warn(f"{where}: the frames' numbers lie far apart, so each is read as a picture of its own")
+        checks.warn(
+            f"{where}: the frames' numbers lie far apart, so each is read as a picture of its own"
+        )
     elif steps.size:
         jump = "the jump from {} to {}".format(*numbers[steps.argmax() :][:2])
         check_limit("frames in one gap", int(steps.max()) - 1, f"{where}: {jump}")
@@ -240,13 +243,13 @@ def _choose(
     if rank >= len(people):
         raise ValueError(f"{where} has no person {rank}, only 0 to {len(people) - 1}")
     if person is None and len(people) > 1:
-        warn(
+        checks.warn(
             f"{where} shows several people. The most prominent is taken, who is in "
             f"{len(people[0])} of {len(np.unique(found.listed))} frames; for the next, in "
             f"{len(people[1])}, pass person=1 or --person 1"
         )
     if len(joined := _distinct(ids[people[rank]])) > 1:
-        warn(
+        checks.warn(
             f"{where}: the ids {', '.join(joined[:10])} follow each other closely, and are read as "
             f"one person; for one of them, pass person={joined[0]!r} or --person id:{joined[0]}"
         )

@@ -10,8 +10,9 @@ import numpy as np
 
 from asx_jax._archive import PICKLE, PICKLE_STARTS, PathLike
 from asx_jax._limits import limited_nesting
+from asx_jax._runtime import checks
 from asx_jax._text.decoding import read_text
-from asx_jax._text.delimited import Text, warn
+from asx_jax._text.delimited import Text
 from asx_jax._text.trc import is_trc
 from asx_jax.pose._formats import _json, _yolo
 from asx_jax.pose._formats._arrays import read_arrays
@@ -93,7 +94,9 @@ def _read(path: Path, num_joints: int | None) -> Detections:
 
 def _parse(path: Path) -> _json.Json | Text:
     def on_guess(line: int, word: str) -> None:
-        warn(f"{path} is not UTF-8, so it is read as cp1252, in which line {line} has {word!r}")
+        checks.warn(
+            f"{path} is not UTF-8, so it is read as cp1252, in which line {line} has {word!r}"
+        )
 
     text = read_text(path, on_guess=on_guess)
     return _json.parse(path, text) if re.match(r"\s*[\[{]", text) else Text(path, text.split("\n"))
