@@ -8,7 +8,7 @@ import numpy as np
 import asx_jax as asx
 from asx_jax.cli._input import for_rows, loaded
 from asx_jax.cli._messages import note
-from asx_jax.cli._output import Field, check_output, write_fields, write_npy
+from asx_jax.cli._output import Field, check_output, write_fields
 from asx_jax.cli._tables import check_format
 
 
@@ -21,13 +21,9 @@ def run(args: Namespace) -> None:
         else:
             bases = _of_classes(fitted)
             classes = [Field("class", np.repeat(fitted.labels, len(bases) // len(fitted.labels)))]
-    if args.output is not None and args.output.suffix.lower() == ".npy":
-        write_npy(args.output, bases.shape, [bases])
-    else:
-        numbered = [f"feature_{j + 1}" for j in range(bases.shape[1])] if classes else None
-        write_fields(
-            args.output, [[*classes, Field("bases", bases, fitted.feature_names or numbered)]]
-        )
+    numbered = [f"feature_{j + 1}" for j in range(bases.shape[1])] if classes else None
+    fields = [*classes, Field("bases", bases, fitted.feature_names or numbered)]
+    write_fields(args.output, [fields], len(bases))
     if args.output is not None:
         print(f"{args.output}: {len(bases):,} {'basis' if len(bases) == 1 else 'bases'}")
 

@@ -1,5 +1,6 @@
 """`asx-jax demo`: the main job on a generated torus."""
 
+import functools
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -8,9 +9,8 @@ import jax
 import numpy as np
 
 import asx_jax as asx
-from asx_jax._runtime.checks import import_extra
 from asx_jax.cli._describe import describe, print_facts
-from asx_jax.cli._output import check_output, check_picture, write_picture
+from asx_jax.cli._output import check_picture, try_picture
 from asx_jax.cli._quality import reconstruction_error
 
 _NUM_POINTS, _NUM_HELD_OUT, _NUM_BASES = 4000, 1000, 60
@@ -32,17 +32,7 @@ def run(args: Namespace) -> None:
         "error": f"{reconstruction_error(model, held_out)}, on {_NUM_HELD_OUT:,} new points",
         "time": f"{time.monotonic() - started:.1f} s, with compilation",
     }
-    print_facts(facts | {"picture": _draw(model, points, path)})
+    draw = functools.partial(asx.plot.complex, model, points, boundary_color=None)
+    picture = try_picture(path, lambda f: draw(ax=f.add_subplot(projection="3d")), figsize=(6, 5))
+    print_facts(facts | {"picture": picture})
     print("Next, on a table of your own: asx-jax fit FILE -o MODEL")
-
-
-def _draw(model: asx.Model, points: np.ndarray, path: Path) -> str:
-    """Where the picture is, or why there is none."""
-    try:
-        figure = import_extra("matplotlib.figure", "plot").Figure(figsize=(6, 5))
-        check_output(path)
-    except (ImportError, OSError) as error:
-        return f"none; {error}"
-    asx.plot.complex(model, points, ax=figure.add_subplot(projection="3d"), boundary_color=None)
-    write_picture(path, figure)
-    return str(path)

@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import gc
+import importlib
 import io
 import logging
 import os
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that a terminal cannot show
     try:
         with _seldom_collecting(), _notes_on_stderr(), _cache(args):
-            args.run(args)
+            _run(args)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`; Python would fail again when it flushes at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -43,6 +44,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"asx-jax: error: {_explain(error)}", file=sys.stderr)
         return _FAILED
     return 0
+
+
+def _run(args: Namespace) -> None:
+    """Import the command's module, and with it JAX and NumPy, and run it."""
+    is_pose = args.command in ("lift", "fit-prior") or getattr(args, "subject", None) == "pose"
+    package = "asx_jax.cli._pose" if is_pose else "asx_jax.cli"
+    importlib.import_module(f"{package}._{args.command.replace('-', '_')}").run(args)
 
 
 def _cache(args: Namespace) -> contextlib.AbstractContextManager[None]:

@@ -2,13 +2,14 @@
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from asx_jax._archive import check_writable, replacing
+from asx_jax._runtime.checks import import_extra
 from asx_jax.cli._memory import check_memory
 from asx_jax.cli._tables import STANDARD_INPUT, write_table
 
@@ -48,12 +49,30 @@ def write_picture(path: Path, figure: "Figure") -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
 
 
-def write_fields(path: Path | None, batches: Iterable[Sequence[Field]]) -> None:
-    """Write the batches to `path`, atomically and in the format of its suffix; or print CSV."""
+def try_picture(path: Path, draw: Callable[["Figure"], object], **options: Any) -> str:
+    """`draw` on a figure with those options; say where the picture is, or why there is none."""
+    try:
+        figure = import_extra("matplotlib.figure", "plot").Figure(**options)
+        check_output(path)
+    except (ImportError, OSError) as error:
+        return f"none; {error}"
+    draw(figure)
+    write_picture(path, figure)
+    return str(path)
+
+
+def write_fields(path: Path | None, batches: Iterable[Sequence[Field]], num_rows: int = 0) -> None:
+    """Write the batches to `path`, atomically and in the format of its suffix; or print CSV.
+
+    A .npy file holds only the last field, and needs its `num_rows` beforehand.
+    """
     first = next(batches := iter(batches))
     batches = itertools.chain([first], batches)
     if path is not None and path.suffix.lower() == ".npz":
         return _write_npz(path, batches)
+    if path is not None and path.suffix.lower() == ".npy":
+        shape = num_rows, first[-1].values.shape[1]
+        return write_npy(path, shape, (batch[-1].values for batch in batches))
     names = [name for field in first for name in field.headings or [field.name]]
     columns = ([c for field in batch for c in _columns(field.values)] for batch in batches)
     is_bare = any(field.values.ndim == 2 and not field.headings for field in first)

@@ -1,13 +1,12 @@
 """The commands and their flags. A flag that is not given leaves the library's own default."""
 
 import argparse
-import importlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import asx_jax
-from asx_jax.cli import _pose, _values
+from asx_jax.cli import _values
 
 _TABLE = "CSV or other text, .xlsx, Parquet, .npy, .npz or .mat, perhaps compressed; - for stdin"
 _MODEL = "a file from `asx-jax fit` or asx_jax.save"
@@ -32,22 +31,17 @@ def make_parser() -> argparse.ArgumentParser:
         ("sample", _sample, "draw new rows from a model"),
         ("info", _info, "check a saved file, and describe it"),
         ("demo", _demo, "fit a torus and draw it; or with `demo pose`, lift a clip to 3D"),
+        ("lift", _lift, "turn a pose detector's 2D keypoints into 3D motion"),
+        ("fit-prior", _fit_prior, "learn a pose prior for lift from 3D recordings"),
     ]:
         description = summary[0].upper() + summary[1:] + "."
         command = commands.add_parser(
             name, help=summary, description=description, allow_abbrev=False
         )
-        command.set_defaults(run=_run)
         add_arguments(command)
-    _pose.add_commands(commands)
-    for command in commands.choices.values():
         no_cache = "neither use nor keep compiled programs (also: ASX_JAX_NO_CACHE=1)"
         command.add_argument("--no-cache", action="store_true", help=no_cache)
     return parser
-
-
-def _run(args: argparse.Namespace) -> None:
-    importlib.import_module(f"asx_jax.cli._{args.command}").run(args)
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
@@ -58,9 +52,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
     model = parser.add_argument_group("the model")
     bases = "how many, for each class if there are classes (default: the rows' square root, to 100)"
-    model.add_argument(
-        "-p", "--bases", dest="num_bases", type=_values.count, metavar="N", help=bases
-    )
+    _option(model, "-p --bases N", _values.count, bases, dest="num_bases")
     model.add_argument(
         "--sphere",
         choices=("center", "normalize", "stereographic"),
@@ -143,9 +135,7 @@ def _bases(parser: argparse.ArgumentParser) -> None:
 def _plot(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s MODEL [FILE] -o PICTURE [options]"
     parser.add_argument("model", type=Path, metavar="MODEL", help=_MODEL)
-    parser.add_argument(
-        "file", type=Path, nargs="?", metavar="FILE", help=f"rows to draw: {_TABLE}"
-    )
+    _option(parser, "file FILE", Path, f"rows to draw: {_TABLE}", nargs="?")
     _output(parser, "PICTURE", "a .png, .pdf or .svg file", required=True)
     parser.set_defaults(label=None)
     _table(parser)
@@ -153,9 +143,7 @@ def _plot(parser: argparse.ArgumentParser) -> None:
 
 def _sample(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL", help=_MODEL)
-    parser.add_argument(
-        "-n", "--rows", type=_values.count, default=100, metavar="N", help="how many (default: 100)"
-    )
+    _option(parser, "-n --rows N", _values.count, "how many (default: 100)", default=100)
     _output(parser, "OUT", _ROWS_OUT)
     _seed(parser)
 
@@ -166,10 +154,89 @@ def _info(parser: argparse.ArgumentParser) -> None:
 
 def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("subject", nargs="?", choices=("torus", "pose"), help="(default: torus)")
-    parser.set_defaults(run=lambda args: (_pose.run_demo if args.subject == "pose" else _run)(args))
     picture = "where to draw, with the plot extra (default: asx-jax-demo.png, or .gif for pose)"
     _output(parser, "PICTURE", picture)
     _seed(parser)
+
+
+def _lift(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s KEYPOINTS... -o MOTION [--animate GIF] [options]"
+    keypoints = (
+        "a file, or a folder of a file for each frame, from OpenPose, COCO, AlphaPose, MMPose, "
+        "YOLO, DeepLabCut, MediaPipe or NumPy; with --calibration, one for each camera"
+    )
+    _option(parser, "keypoints KEYPOINTS", Path, keypoints, nargs="+")
+    motion = "a .npz, .csv, .trc or .bvh file to write; may be repeated"
+    _output(parser, "MOTION", motion, action="append", default=[])
+    _option(parser, "--animate GIF", Path, "draw the input beside a turning 3D figure")
+    parser.add_argument(
+        "--axes",
+        choices=("upright", "camera"),
+        help="upright has y up; camera keeps the axes of the camera, or of the calibration "
+        "(default: upright for .trc and .bvh only)",
+    )
+
+    clip = parser.add_argument_group("the clip")
+    rate = "frames a second (default: the file's, or 30)"
+    _option(clip, "--frame-rate --fps N", _values.positive, rate)
+    size = "the video's, such as 1920x1080. One for all cameras, or one each"
+    _option(clip, "--image-size WxH,...", _values.sizes, size, default=[None])
+    joints = "a layout such as body25b, or the joints' names joined by commas (default: detected)"
+    _option(clip, "--joints NAMES", _values.layout, joints)
+    person = "a rank from 0, the most prominent; or id:NAME. One for all cameras, or one each"
+    _option(clip, "--person WHO,...", _values.people, person, default=[None])
+    _option(clip, "--view N", _values.index, "which camera of an array to take, from 0")
+
+    cameras = parser.add_argument_group("the cameras", "By default one, with a guessed lens.")
+    lens = cameras.add_mutually_exclusive_group()
+    _option(lens, "--focal-length PIXELS", _values.positive, "of the one camera")
+    _option(lens, "--calibration TOML", Path, "as from Anipose or Pose2Sim")
+    which = "the calibration's camera for each input (default: by the paths, or in order)"
+    _option(cameras, "--cameras NAME,...", _values.names, which)
+    scale = "the calibration's unit in the prior's: 1000 for metres (default: detected)"
+    _option(cameras, "--calibration-scale X", _values.positive, scale)
+
+    ground = parser.add_argument_group("the ground")
+    up = (
+        "the vertical, in the axes of the calibration or the camera (x right, y down, z "
+        "forward): --up=-y for a level, upright camera (default: estimated)"
+    )
+    _option(ground, "--up AXIS|X,Y,Z", _values.direction, up)
+    floor = "do not hold a person's planted feet still on a level floor"
+    ground.add_argument("--no-floor", dest="floor", action="store_false", help=floor)
+
+    body = parser.add_argument_group("the body")
+    _option(body, "--prior PRIOR", Path, "from fit-prior (default: a human's, in mm)")
+    height = "the person's, such as 1.75m, which gives one camera's motion its true scale"
+    _option(body, "--height H", _values.height, height)
+    smoothing = "above 1 is smoother, and below 1 follows the keypoints more closely (default: 1)"
+    _option(body, "--smoothing X", _values.positive, smoothing, default=1.0)
+
+
+def _fit_prior(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILES... -o PRIOR [options]"
+    files = "recordings, or folders of them: .bvh, .amc, .trc, .c3d, .npy or .npz"
+    _option(parser, "files FILES", Path, files, nargs="+")
+    _output(parser, "PRIOR", "the file to write", required=True)
+    _seed(parser)
+
+    poses = parser.add_argument_group("the poses")
+    joints = (
+        "the joints to keep, each as NAME or NAME=NEW_NAME; or all "
+        "(default: a human's main joints, or all those of any other skeleton)"
+    )
+    _option(poses, "--joints NAME,...", _values.names, joints)
+    hips = "two joints side by side, which show the heading; or none (default: the hips)"
+    _option(poses, "--hips LEFT,RIGHT", _values.hips, hips)
+    up = "the vertical axis, as in --up z or --up=-y (default: detected for a human, or else y)"
+    _option(poses, "--up AXIS", str, up, choices=("x", "y", "z", "-x", "-y", "-z"))
+
+    model = parser.add_argument_group("the model")
+    bases = "how many (default: the square root of the number of poses, to 100)"
+    _option(model, "-p --bases N", _values.count, bases)
+    simplices = "prune to at most this many (default: %(default)s)"
+    _option(model, "--max-simplices N", _values.count, simplices, default=256)
+    _option(model, "--max-steps N", _values.count, "stop training after this many steps")
 
 
 def _table(parser: argparse.ArgumentParser, whole: bool = False) -> None:
@@ -216,5 +283,5 @@ def _option(
     text: str,
     **options: Any,
 ) -> None:
-    flag, metavar = usage.split()
-    group.add_argument(flag, type=convert, metavar=metavar, help=text, **options)
+    *flags, metavar = usage.split()
+    group.add_argument(*flags, type=convert, metavar=metavar, help=text, **options)

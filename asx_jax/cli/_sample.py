@@ -9,7 +9,7 @@ import numpy as np
 import asx_jax as asx
 from asx_jax.cli._input import for_rows, loaded
 from asx_jax.cli._messages import counted
-from asx_jax.cli._output import Field, check_output, write_fields, write_npy
+from asx_jax.cli._output import Field, check_output, write_fields
 from asx_jax.cli._tables import check_format
 
 _BATCH_VALUES = 2**22
@@ -22,10 +22,8 @@ def run(args: Namespace) -> None:
         if not isinstance(model := for_rows(fitted), asx.Model):
             raise ValueError(f"{args.model} is a classifier; sample needs a model")
         batches = _draw(jax.random.key(args.seed), model, args.rows)
-        if args.output is not None and args.output.suffix.lower() == ".npy":
-            write_npy(args.output, (args.rows, len(model.sphere.center)), batches)
-        else:
-            write_fields(args.output, ([Field("samples", x, model.feature_names)] for x in batches))
+        fields = ([Field("samples", rows, model.feature_names)] for rows in batches)
+        write_fields(args.output, fields, args.rows)
     if args.output is not None:
         print(f"{args.output}: {counted(args.rows, 'row')}")
 

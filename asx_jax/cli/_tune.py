@@ -7,8 +7,7 @@ from typing import Any
 import jax
 
 import asx_jax as asx
-from asx_jax._runtime.checks import import_extra
-from asx_jax.cli._output import check_output, check_picture, write_picture
+from asx_jax.cli._output import check_output, check_picture, try_picture
 
 
 def curve_path(args: Namespace) -> Path:
@@ -29,16 +28,10 @@ def choose_bases(args: Namespace, data: Any, options: dict[str, Any]) -> tuple[i
     return settings["num_bases"], {
         "tuning": "\n".join(["bases  held-out error  stability", *rows]),
         "tuned": f"--bases {settings['num_bases']} ({why})",
-        "curve": _draw(scores, curve_path(args)),
+        "curve": try_picture(
+            curve_path(args),
+            lambda f: asx.plot.tuning(scores, ax=f.add_subplot()),
+            figsize=(6, 4),
+            layout="constrained",
+        ),
     }
-
-
-def _draw(scores: Any, path: Path) -> str:
-    """Where the picture is, or why there is none."""
-    try:
-        figure = import_extra("matplotlib.figure", "plot").Figure((6, 4), layout="constrained")
-    except ImportError as error:
-        return f"none; {error}"
-    asx.plot.tuning(scores, ax=figure.add_subplot())
-    write_picture(path, figure)
-    return str(path)

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import time
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,15 +34,16 @@ def run(args: Namespace) -> None:
     _check_flags(args)
     started = time.monotonic()
     clip, facts = read_clip(args)
-    with _prior(args.prior) as prior:
+    source = loaded(args.prior) if args.prior else contextlib.nullcontext(pose.default_prior())
+    with source as prior:
+        if not isinstance(prior, pose.Prior):
+            raise ValueError(f"{args.prior} is not a pose prior; make one with asx-jax fit-prior")
         mean_pose = np.asarray(prior.model.sphere.center, float).reshape(-1, 3)
         skeleton = pose.skeleton_of(prior)
         if skeleton is None:  # so its joints match by position
             names = tuple(f"joint_{index}" for index in range(len(mean_pose)))
-            skeleton, clip = (
-                pose.Skeleton(names, rigid_tree(mean_pose[None])),
-                clip._replace(names=None),
-            )
+            skeleton = pose.Skeleton(names, rigid_tree(mean_pose[None]))
+            clip = clip._replace(names=None)
         _check_joints(clip, skeleton, args.keypoints[0])
         if clip.is_calibrated:
             check_cameras(clip, clip.shared_joints(skeleton)[0])
@@ -154,14 +154,6 @@ def _check_flags(args: Namespace) -> None:
         check_gif(args.animate)
     for path in [*args.output, args.animate]:
         check_output(path, *args.keypoints, args.prior, args.calibration)
-
-
-@contextlib.contextmanager
-def _prior(path: Path | None) -> Iterator[pose.Prior]:
-    with contextlib.nullcontext(pose.default_prior()) if path is None else loaded(path) as prior:
-        if not isinstance(prior, pose.Prior):
-            raise ValueError(f"{path} is not a pose prior; make one with asx-jax fit-prior")
-        yield prior
 
 
 def _check_joints(clip: Clip, skeleton: pose.Skeleton, source: Path) -> None:

@@ -53,14 +53,6 @@ class Recording(NamedTuple):
         return self.poses[:, [*map(canonical_names(self.names).index, names)]]
 
 
-def _from_motion(read: Callable[[Path], datasets.Motion]) -> Callable[[Path], Recording]:
-    def recording(path: Path) -> Recording:
-        motion = read(path)
-        return Recording(motion.poses, motion.skeleton.names, motion.skeleton.parents)
-
-    return recording
-
-
 def _read_arrays(path: Path) -> Recording:
     arrays = load_arrays(path)
     keys = [key for key in _POSES if key in arrays] or list(arrays) * (len(arrays) == 1)
@@ -91,11 +83,11 @@ def _is_h36m(poses: np.ndarray) -> bool:
     return bool(np.isclose(one, other, rtol=0.1))
 
 
-_READERS = {
-    ".bvh": _from_motion(datasets.read_bvh),
-    ".amc": _from_motion(datasets.read_amc),
-    ".trc": _from_motion(datasets.read_trc),
-    ".c3d": _from_motion(datasets.read_c3d),
+_READERS: dict[str, Callable[[Path], datasets.Motion | Recording]] = {
+    ".bvh": datasets.read_bvh,
+    ".amc": datasets.read_amc,
+    ".trc": datasets.read_trc,
+    ".c3d": datasets.read_c3d,
     ".npy": _read_arrays,
     ".npz": _read_arrays,
 }
@@ -114,6 +106,8 @@ def find_recordings(paths: Sequence[Path]) -> Iterator[Path]:
 def read_recording(path: Path, joints: Sequence[str] | None) -> Recording:
     """A file's poses, on the joints that `--joints` asks for."""
     recording = _READERS[path.suffix.lower()](path)
+    if isinstance(recording, datasets.Motion):
+        recording = Recording(recording.poses, recording.skeleton.names, recording.skeleton.parents)
     if joints == ["all"]:
         return recording
     if joints:
