@@ -26,27 +26,16 @@ _SWEEPS = 2  # on poses these leave 2 simplices to solve for each point; one lea
 
 
 class Factors(NamedTuple):
-    """T simplices in k slots. A spare slot repeats a vertex, which leaves the simplex as it is.
+    """T simplices in k slots. A spare slot repeats a vertex, which leaves the simplex as it is."""
 
-    Attributes:
-        vertices: Shape (T, k): indices of bases.
-        mask: Shape (T, k): the slots that are not spare.
-        gram: Shape (T, k, k): the vertices' inner products.
-        cosines: Shape (T, k, k): between the normals of the facets, each opposite its slot.
-        slopes: Shape (T, k): one over each vertex's height above its facet; 0 in a spare slot.
-        heights: Shape (T, k): the first vertex's height above each facet.
-        origin: Shape (T, k): the first vertex's inner products with the edges from it.
-        error: Shape (T,): bounds the relative rounding error of what `cosines` gives.
-    """
-
-    vertices: jax.Array
-    mask: jax.Array
-    gram: jax.Array
-    cosines: jax.Array
-    slopes: jax.Array
-    heights: jax.Array
-    origin: jax.Array
-    error: jax.Array
+    vertices: jax.Array  # (T, k): indices of bases
+    mask: jax.Array  # (T, k): the slots that are not spare
+    gram: jax.Array  # (T, k, k): the vertices' inner products
+    cosines: jax.Array  # (T, k, k): between the normals of the facets, each opposite its slot
+    slopes: jax.Array  # (T, k): one over each vertex's height above its facet; 0 in a spare slot
+    heights: jax.Array  # (T, k): the first vertex's height above each facet
+    origin: jax.Array  # (T, k): the first vertex's inner products with the edges from it
+    error: jax.Array  # (T,): bounds the relative rounding error of what `cosines` gives
 
 
 def factorise(hull: Hull, vertices: jax.Array, mask: jax.Array) -> Factors:

@@ -54,21 +54,13 @@ class Rule(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """The simplices in the order chosen.
+    """The simplices in the order chosen."""
 
-    Attributes:
-        order: Shape (T,): the first `num_chosen` are chosen.
-        loss: Shape (T,): the weighted mean squared distance after each choice.
-        num_chosen: How many were chosen.
-        num_kept: How many of those lowered the objective, up to the limit.
-        owner: Shape (n,): each point's nearest among the kept, as a position in `order`.
-    """
-
-    order: jax.Array
-    loss: jax.Array
-    num_chosen: jax.Array
-    num_kept: jax.Array
-    owner: jax.Array
+    order: jax.Array  # (T,): the first `num_chosen` are chosen
+    loss: jax.Array  # (T,): the weighted mean squared distance after each choice
+    num_chosen: jax.Array  # how many were chosen
+    num_kept: jax.Array  # how many of those lowered the objective, up to the limit
+    owner: jax.Array  # (n,): each point's nearest among the kept, as a position in `order`
 
 
 class _Bounded(NamedTuple):

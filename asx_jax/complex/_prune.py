@@ -10,15 +10,7 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import divide
-from asx_jax._runtime import (
-    ArrayLike,
-    Weighted,
-    call,
-    checks,
-    one_at_a_time,
-    padded_rows,
-    trim,
-)
+from asx_jax._runtime import ArrayLike, Weighted, call, checks, one_at_a_time, padded_rows, trim
 from asx_jax.complex._complex import (
     SimplexComplex,
     check_complex,

@@ -40,39 +40,24 @@ def neighbours(
 
 
 class Training(NamedTuple):
-    """Rows without gaps, in random order with those of no weight last, and their simplices.
+    """Rows without gaps, in random order with those of no weight last, and their simplices."""
 
-    Attributes:
-        rows: Shape (n, d).
-        residual: Shape (n, d): each less its point of the complex.
-        simplex: Shape (n,).
-        weight: Shape (n,).
-        uncertainty: Shape (d, d): the mean covariance of what was filled in.
-    """
-
-    rows: jax.Array
-    residual: jax.Array
-    simplex: jax.Array
-    weight: jax.Array
-    uncertainty: jax.Array
+    rows: jax.Array  # (n, d)
+    residual: jax.Array  # (n, d): each less its point of the complex
+    simplex: jax.Array  # (n,)
+    weight: jax.Array  # (n,)
+    uncertainty: jax.Array  # (d, d): the mean covariance of what was filled in
 
 
 class Cells(NamedTuple):
-    """What T components are made of.
+    """What T components are made of."""
 
-    Attributes:
-        mass: Shape (T,): the weight of each simplex's rows.
-        mean: Shape (T, d): their mean.
-        factor: Shape (T, r, d): a root, of rank r, of their covariance plus 0.3 of the neighbours'.
-        residual: Shape (d, d): the covariance of all the residuals.
-        overall: Shape (d, d): that of all the rows.
-    """
-
-    mass: jax.Array
-    mean: jax.Array
+    mass: jax.Array  # (T,): the weight of each simplex's rows
+    mean: jax.Array  # (T, d): their mean
+    # Shape (T, r, d): a root, of rank r, of their covariance plus 0.3 of the neighbours'.
     factor: jax.Array
-    residual: jax.Array
-    overall: jax.Array
+    residual: jax.Array  # (d, d): the covariance of all the residuals
+    overall: jax.Array  # (d, d): that of all the rows
 
 
 def summarise(key: jax.Array, training: Training, ridge: jax.Array, count: int, rank: int) -> Cells:

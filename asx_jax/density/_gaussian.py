@@ -35,16 +35,11 @@ def whitening(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 class Measurement(NamedTuple):
-    """A row x of d numbers is seen as the m numbers `gain * (matrix @ x) + noise`.
+    """A row x of d numbers is seen as the m numbers `gain * (matrix @ x) + noise`."""
 
-    Attributes:
-        matrix: Shape (m, d), or None for the identity.
-        variance: Shape (m,): the noise's.
-        gain: Shape (m,), or None for ones. A gain of 0 with a variance of 1 leaves an entry out.
-    """
-
-    matrix: jax.Array | None
-    variance: jax.Array
+    matrix: jax.Array | None  # (m, d), or None for the identity
+    variance: jax.Array  # (m,): the noise's
+    # Shape (m,), or None for ones. A gain of 0 with a variance of 1 leaves an entry out.
     gain: jax.Array | None = None
 
     def image(self, rows: jax.Array) -> jax.Array:
@@ -57,20 +52,14 @@ class Conditional(NamedTuple):
     """T Gaussians over d numbers, ready for any m numbers that one measurement may give.
 
     An *innovation* is how far an observation lies from a Gaussian's image, whitened.
-
-    Attributes:
-        mean: Shape (T, d).
-        image: Shape (T, m): the mean's.
-        whitener: Shape (T, m, m): the inverse Cholesky factor of the observation's covariance.
-        log_volume: Shape (T,): half the log determinant of that covariance.
-        gain: Shape (T, m, d): takes an innovation to the change of the mean. The covariance falls
-            by `gain.T @ gain`, whatever is observed.
     """
 
-    mean: jax.Array
-    image: jax.Array
-    whitener: jax.Array
-    log_volume: jax.Array
+    mean: jax.Array  # (T, d)
+    image: jax.Array  # (T, m): the mean's
+    whitener: jax.Array  # (T, m, m): the inverse Cholesky factor of the observation's covariance
+    log_volume: jax.Array  # (T,): half the log determinant of that covariance
+    # Shape (T, m, d): takes an innovation to the change of the mean. The covariance falls by
+    # `gain.T @ gain`, whatever is observed.
     gain: jax.Array
 
     def take(self, index: jax.Array) -> "Conditional":

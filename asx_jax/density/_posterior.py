@@ -48,35 +48,21 @@ class Posterior:
 
 
 class FactorMixture(NamedTuple):
-    """T components over d numbers, with r directions each.
+    """T components over d numbers, with r directions each."""
 
-    Attributes:
-        log_probability: Shape (T,).
-        mean: Shape (T, d).
-        factor: Shape (T, r, d).
-        covariance: Shape (d, d): the shared one.
-        temperature: Shape ().
-    """
-
-    log_probability: jax.Array
-    mean: jax.Array
-    factor: jax.Array
-    covariance: jax.Array
-    temperature: jax.Array
+    log_probability: jax.Array  # (T,)
+    mean: jax.Array  # (T, d)
+    factor: jax.Array  # (T, r, d)
+    covariance: jax.Array  # (d, d): the shared one
+    temperature: jax.Array  # shape ()
 
 
 class Observation(NamedTuple):
-    """One row's m measurements, in the mixture's units. Each field has shape (m,).
+    """One row's m measurements, in the mixture's units. Each field has shape (m,)."""
 
-    Attributes:
-        values: Zero where missing.
-        seen: 1 or 0.
-        variance: The noise's.
-    """
-
-    values: jax.Array
-    seen: jax.Array
-    variance: jax.Array
+    values: jax.Array  # zero where missing
+    seen: jax.Array  # 1 or 0
+    variance: jax.Array  # the noise's
 
     @property
     def is_exact(self) -> jax.Array:
@@ -85,31 +71,19 @@ class Observation(NamedTuple):
 
 
 class View(NamedTuple):
-    """A `FactorMixture`, ready for any m numbers that one measurement may give.
-
-    Attributes:
-        mixture: As given.
-        measurement: As given.
-        size: Shape (): how many of the m are seen.
-        shared: The shared Gaussian, conditioned. Its whitener whitens `image` and `loading`.
-        image: Shape (T, m): the means'.
-        loading: Shape (T, r, m): the image of the factors.
-        whitener: Shape (T, r, r): the inverse Cholesky factor of the precision of z.
-        log_volume: Shape (T,).
-        mean: Shape (T, d): less what the shared Gaussian makes of its image.
-        root: Shape (T, r, d): of the covariance that z leaves.
-    """
+    """A `FactorMixture`, ready for any m numbers that one measurement may give."""
 
     mixture: FactorMixture
     measurement: Measurement
-    size: jax.Array
+    size: jax.Array  # shape (): how many of the m are seen
+    # The shared Gaussian, conditioned. Its whitener whitens `image` and `loading`.
     shared: Conditional
-    image: jax.Array
-    loading: jax.Array
-    whitener: jax.Array
-    log_volume: jax.Array
-    mean: jax.Array
-    root: jax.Array
+    image: jax.Array  # (T, m): the means'
+    loading: jax.Array  # (T, r, m): the image of the factors
+    whitener: jax.Array  # (T, r, r): the inverse Cholesky factor of the precision of z
+    log_volume: jax.Array  # (T,)
+    mean: jax.Array  # (T, d): less what the shared Gaussian makes of its image
+    root: jax.Array  # (T, r, d): of the covariance that z leaves
 
     def infer(self, values: jax.Array) -> tuple[Evidence, jax.Array]:
         """The components' evidence for values (m,), and their means (T, d) given those."""

@@ -32,25 +32,15 @@ _FARTHEST = 1e12  # in standard deviations; float32 could not square a whitened 
 
 
 class Problem(NamedTuple):
-    """A density and a measurement, in units where the columns and the m numbers are of order 1.
+    """A density and a measurement, in units where the columns and the m numbers are of order 1."""
 
-    Attributes:
-        mixture: Over `(row - center) / scale`.
-        center: Shape (d,).
-        scale: Shape (d,).
-        matrix: Shape (m, d), with rows of length 1 or 0; or None.
-        offset: Shape (m,): the image of `center`.
-        unit: Shape (m,): what each measurement is divided by.
-        is_valid: Shape (): whether the matrix that was given is finite.
-    """
-
-    mixture: FactorMixture
-    center: jax.Array
-    scale: jax.Array
-    matrix: jax.Array | None
-    offset: jax.Array
-    unit: jax.Array
-    is_valid: jax.Array
+    mixture: FactorMixture  # over `(row - center) / scale`
+    center: jax.Array  # (d,)
+    scale: jax.Array  # (d,)
+    matrix: jax.Array | None  # (m, d), with rows of length 1 or 0; or None
+    offset: jax.Array  # (m,): the image of `center`
+    unit: jax.Array  # (m,): what each measurement is divided by
+    is_valid: jax.Array  # shape (): whether the matrix that was given is finite
 
     def observe(self, noise: jax.Array | None, rows: _Measured) -> tuple[Observation, jax.Array]:
         """The rows' observations, safe to compute with, and whether each (n,) is valid."""

@@ -49,17 +49,11 @@ def folds(weight: jax.Array) -> jax.Array:
 
 
 class HeldOut(NamedTuple):
-    """Rows to predict some cells of.
+    """Rows to predict some cells of."""
 
-    Attributes:
-        observed: Shape (n, d), as in the table.
-        hidden: Shape (n, d): 1 for a cell to predict, else 0.
-        weight: Shape (n,).
-    """
-
-    observed: Observation
-    hidden: jax.Array
-    weight: jax.Array
+    observed: Observation  # (n, d), as in the table
+    hidden: jax.Array  # (n, d): 1 for a cell to predict, else 0
+    weight: jax.Array  # (n,)
 
 
 def hold_out(key: jax.Array, observed: Observation, weight: jax.Array, size: int) -> HeldOut:

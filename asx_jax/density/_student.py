@@ -25,21 +25,13 @@ def log_student_t(sq_distance: jax.Array, size: jax.Array | int) -> jax.Array:
 
 
 class Evidence(NamedTuple):
-    """What one observation says of T components.
+    """What one observation says of T components."""
 
-    Attributes:
-        log_likelihood: Shape (T,): the observation's under each.
-        responsibility: Shape (T,), summing to 1.
-        log_total: Shape (): the log of the sum that the responsibilities were divided by.
-        precision: Shape (T,): the mean of the inverse of the factor that scales each covariance.
-        inflation: Shape (T,): the mean of that factor.
-    """
-
-    log_likelihood: jax.Array
-    responsibility: jax.Array
-    log_total: jax.Array
-    precision: jax.Array
-    inflation: jax.Array
+    log_likelihood: jax.Array  # (T,): the observation's under each
+    responsibility: jax.Array  # (T,), summing to 1
+    log_total: jax.Array  # shape (): the log of the sum that the responsibilities were divided by
+    precision: jax.Array  # (T,): the mean of the inverse of the factor that scales each covariance
+    inflation: jax.Array  # (T,): the mean of that factor
 
 
 def weigh(

@@ -78,20 +78,13 @@ class Run(NamedTuple):
 
 
 class Trained(NamedTuple):
-    """The result of a run, from the start that did best.
+    """The result of a run, from the start that did best."""
 
-    Attributes:
-        bases: Shape (p, d). Padding repeats the first, which bars it from the solver.
-        info: How training went.
-        faces: Shape (m, k): for each row of the survey, its face, as `faces_of` gives.
-        weight: Shape (m,): the weights of those rows.
-        loss: Their mean squared distance to the hull: equation 5, which at radius 1 is equation 3.
-    """
-
-    bases: jax.Array
-    info: FitInfo
-    faces: jax.Array
-    weight: jax.Array
+    bases: jax.Array  # (p, d). Padding repeats the first, which bars it from the solver
+    info: FitInfo  # how training went
+    faces: jax.Array  # (m, k): for each row of the survey, its face, as `faces_of` gives
+    weight: jax.Array  # (m,): the weights of those rows
+    # Their mean squared distance to the hull: equation 5, which at radius 1 is equation 3.
     loss: jax.Array
 
 

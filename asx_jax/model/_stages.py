@@ -9,15 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from asx_jax._runtime import (
-    Axes,
-    Rows,
-    Weighted,
-    call,
-    resize,
-    to_host,
-    with_shortcut,
-)
+from asx_jax._runtime import Axes, Rows, Weighted, call, resize, to_host, with_shortcut
 from asx_jax.complex import (
     MAX_POINTS,
     SearchIndex,

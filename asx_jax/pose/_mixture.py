@@ -18,23 +18,14 @@ LEAST_NOISE = 0.002  # any less would be lost to rounding in float32
 
 
 class Mixture(NamedTuple):
-    """T components over flattened poses, of D = 3 J numbers.
+    """T components over flattened poses, of D = 3 J numbers."""
 
-    Attributes:
-        log_probability: Shape (T,).
-        mean: Shape (T, D).
-        covariance: Shape (T, D, D).
-        temperature: Shape ().
-        origin: Shape (D,): the sphere's centre.
-        radius: Shape (): about how far a typical joint lies from the middle of the figure.
-    """
-
-    log_probability: jax.Array
-    mean: jax.Array
-    covariance: jax.Array
-    temperature: jax.Array
-    origin: jax.Array
-    radius: jax.Array
+    log_probability: jax.Array  # (T,)
+    mean: jax.Array  # (T, D)
+    covariance: jax.Array  # (T, D, D)
+    temperature: jax.Array  # shape ()
+    origin: jax.Array  # (D,): the sphere's centre
+    radius: jax.Array  # shape (): about how far a typical joint lies from the middle of the figure
 
     def take(self, rows: jax.Array) -> "Mixture":
         """Only some of the components."""

@@ -22,15 +22,10 @@ _Values = TypeVar("_Values", np.ndarray, jax.Array)
 
 
 class View(NamedTuple):
-    """A linear map from poses to weighted image points, from which translation has dropped out.
+    """A linear map from poses to weighted image points, from which translation has dropped out."""
 
-    Attributes:
-        camera: Shape (2, 3).
-        weight: Shape (J,): what each joint's squared error is multiplied by.
-    """
-
-    camera: jax.Array
-    weight: jax.Array
+    camera: jax.Array  # (2, 3)
+    weight: jax.Array  # (J,): what each joint's squared error is multiplied by
 
     def centroid(self, points: jax.Array) -> jax.Array:
         """The weighted mean (..., m) of points (..., J, m): the best translation of a residual."""
@@ -58,23 +53,14 @@ class View(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """One pose as detected, in the prior's joints, with every value finite.
+    """One pose as detected, in the prior's joints, with every value finite."""
 
-    Attributes:
-        points: Shape (J, 2): zero where missing.
-        camera: Shape (2, 3): zero while unknown.
-        confidence: Shape (J,): zero where missing.
-        noise: Shape (): the standard deviation at confidence 1, or None for the default.
-        allowance: Shape (J,): see `JointMatch`.
-        status: Shape (), int32.
-    """
-
-    points: jax.Array
-    camera: jax.Array
-    confidence: jax.Array
-    noise: jax.Array | None
-    allowance: jax.Array
-    status: jax.Array
+    points: jax.Array  # (J, 2): zero where missing
+    camera: jax.Array  # (2, 3): zero while unknown
+    confidence: jax.Array  # (J,): zero where missing
+    noise: jax.Array | None  # shape (): the standard deviation at confidence 1; None for default
+    allowance: jax.Array  # (J,): see `JointMatch`
+    status: jax.Array  # shape (), int32
 
     def whitening_view(self, size: jax.Array) -> View:
         """The view under which the noise is standard, for a figure of that radius in the image."""

@@ -27,19 +27,12 @@ _PAIRS_AT_ONCE = 3 * 2**13, 2**19  # of a pose and a component: on a CPU, and el
 
 
 class Posterior(NamedTuple):
-    """T components over poses of D = 3 J numbers, given one image of M = 2 J.
+    """T components over poses of D = 3 J numbers, given one image of M = 2 J."""
 
-    Attributes:
-        parts: The components, conditioned on the view.
-        innovation: Shape (T, M).
-        mean: Shape (T, D).
-        evidence: Its `log_total` is minus the objective over the temperature.
-    """
-
-    parts: Conditional
-    innovation: jax.Array
-    mean: jax.Array
-    evidence: Evidence
+    parts: Conditional  # the components, conditioned on the view
+    innovation: jax.Array  # (T, M)
+    mean: jax.Array  # (T, D)
+    evidence: Evidence  # its `log_total` is minus the objective over the temperature
 
 
 def condition(mixture: Mixture, view: View) -> Conditional:

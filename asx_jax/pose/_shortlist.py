@@ -22,17 +22,11 @@ _TAPER = 0.5  # the lead in log evidence over which a component gains its full w
 
 
 class Coarse(NamedTuple):
-    """The coarse model of a mixture of T components.
+    """The coarse model of a mixture of T components."""
 
-    Attributes:
-        log_probability: Shape (T,).
-        mean: Shape (J, 3, T). The components come last, where the vector lanes are.
-        covariance: Shape (J, J): between the joints, along any one direction.
-    """
-
-    log_probability: jax.Array
-    mean: jax.Array
-    covariance: jax.Array
+    log_probability: jax.Array  # (T,)
+    mean: jax.Array  # (J, 3, T). The components come last, where the vector lanes are
+    covariance: jax.Array  # (J, J): between the joints, along any one direction
 
     def whiten(self, view: View, points: jax.Array) -> "Whitened":
         """The model and points (J, 2) under a whitening view, of whose camera the scale counts."""
@@ -54,21 +48,13 @@ def as_coarse(mixture: Mixture) -> Coarse:
 
 
 class Whitened(NamedTuple):
-    """An image and the coarse model's means, in coordinates where its covariance is the identity.
+    """An image and the coarse model's means, in coordinates that make its covariance standard."""
 
-    Attributes:
-        log_probability: Shape (T,).
-        mean: Shape (J, 3, T).
-        image: Shape (J, 2).
-        whitener: Shape (J, J): takes `View.of_points` to these coordinates.
-        num_observed: Shape ().
-    """
-
-    log_probability: jax.Array
-    mean: jax.Array
-    image: jax.Array
-    whitener: jax.Array
-    num_observed: jax.Array
+    log_probability: jax.Array  # (T,)
+    mean: jax.Array  # (J, 3, T)
+    image: jax.Array  # (J, 2)
+    whitener: jax.Array  # (J, J): takes `View.of_points` to these coordinates
+    num_observed: jax.Array  # shape ()
 
     def shown(self, cameras: jax.Array) -> jax.Array:
         """Each component's image (J, 2, T), for cameras (2, 3, T) or (2, 3, 1)."""

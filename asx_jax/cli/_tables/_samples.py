@@ -18,27 +18,17 @@ _BATCH_VALUES, _BATCH_ROWS = 2**21, 2**14
 
 @dataclasses.dataclass(frozen=True)
 class Samples:
-    """A table's features, read a batch at a time so that a mapped file stays on the disk.
-
-    Attributes:
-        source: Numbers of shape (N, D), of which `features` are the columns in use.
-        dtype: What batches are converted to.
-        names: The features' names, if each has its own.
-        labels: Shape (N,), or None.
-        ids: Columns of shape (N,) to copy to the output, by name.
-        complete: Shape (N,): whether a row is in use.
-        decimal: The decimal mark of the table's text.
-    """
+    """A table's features, read a batch at a time so that a mapped file stays on the disk."""
 
     table: Table
-    source: np.ndarray
+    source: np.ndarray  # numbers of shape (N, D), of which `features` are the columns in use
     features: list[int]
-    dtype: np.dtype
-    names: tuple[str, ...] | None
-    labels: np.ndarray | None
-    ids: dict[str, np.ndarray]
-    complete: np.ndarray
-    decimal: str
+    dtype: np.dtype  # what batches are converted to
+    names: tuple[str, ...] | None  # the features' names, if each has its own
+    labels: np.ndarray | None  # (N,), or None
+    ids: dict[str, np.ndarray]  # columns of shape (N,) to copy to the output, by name
+    complete: np.ndarray  # (N,): whether a row is in use
+    decimal: str  # the decimal mark of the table's text
 
     @property
     def shape(self) -> tuple[int, int]:

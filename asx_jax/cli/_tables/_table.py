@@ -32,33 +32,22 @@ class Layout:
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """A file's cells, one sample to a row.
+    """A file's cells, one sample to a row."""
 
-    Attributes:
-        cells: Shape (n, d): numbers, perhaps memory-mapped, or objects that are text or numbers.
-        rows: The file's own number for each row, from 1.
-        columns: The same for each column.
-        names: The header, with "" for a column that it leaves unnamed.
-        decimal: The decimal mark, if the user gave it.
-        delimiter: What separates the fields of a text file.
-        transposed: Whether `rows` are the file's columns.
-        shape: An array's shape in its file; None for text and workbooks.
-        beside: The file's other arrays by name, each loaded by a call.
-        spelling: Gives columns as the file spells them, where `cells` has lost that ("007").
-        continues: Whether these rows follow an earlier piece of the same file.
-    """
-
-    cells: np.ndarray
-    rows: Sequence[int]
-    columns: Sequence[int]
-    names: tuple[str, ...] | None = None
-    decimal: str | None = None
-    delimiter: str | None = None
-    transposed: bool = False
+    cells: np.ndarray  # (n, d): numbers, perhaps memory-mapped, or objects that are text or numbers
+    rows: Sequence[int]  # the file's own number for each row, from 1
+    columns: Sequence[int]  # the same for each column
+    names: tuple[str, ...] | None = None  # the header, with "" for a column that it leaves unnamed
+    decimal: str | None = None  # the decimal mark, if the user gave it
+    delimiter: str | None = None  # what separates the fields of a text file
+    transposed: bool = False  # whether `rows` are the file's columns
+    # An array's shape in its file; None for text and workbooks.
     shape: tuple[int, ...] | None = None
+    # The file's other arrays by name, each loaded by a call.
     beside: Mapping[str, Callable[[], np.ndarray]] = dataclasses.field(default_factory=dict)
+    # Gives columns as the file spells them, where `cells` has lost that ("007").
     spelling: Callable[[list[int]], np.ndarray] | None = None
-    continues: bool = False
+    continues: bool = False  # whether these rows follow an earlier piece of the same file
 
     def name(self, column: int) -> str:
         return self.names[column] if self.names else ""

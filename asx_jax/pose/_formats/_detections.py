@@ -22,32 +22,22 @@ NAME_THEM = "give their names or layout (names=, or --joints)"
 
 @dataclasses.dataclass(frozen=True)
 class Detections:
-    """N detections of J joints each.
+    """N detections of J joints each."""
 
-    Attributes:
-        format: The name of the format, for messages.
-        listed: (L,) the numbers of the frames that the files mention, with or without a person.
-        frames: (N,) the number of each detection's frame.
-        values: (N, J, 2), or (N, J, 3) with what should be a score last.
-        identities: (N,) strings that say who is who, and are empty where the files do not.
-        names: The J joints' names, if the files give them.
-        image_size: Width and height in pixels, if the files give them.
-        frame_rate: Frames a second, if the files give it.
-        numbers: The J joints' numbers, which rise, if the files give those and no names.
-        like_mediapipe: Whether the joints have a relative depth, as MediaPipe's do.
-        has_roster: Whether the ids are a fixed list, and not a tracker's, which may change.
-    """
-
-    format: str
+    format: str  # the name of the format, for messages
+    # Shape (L,): the numbers of the frames that the files mention, with or without a person.
     listed: np.ndarray
-    frames: np.ndarray
-    values: np.ndarray
-    identities: np.ndarray
-    names: tuple[str, ...] | None = None
+    frames: np.ndarray  # (N,) the number of each detection's frame
+    values: np.ndarray  # (N, J, 2), or (N, J, 3) with what should be a score last
+    identities: np.ndarray  # (N,) strings that say who is who, and are empty where the files do not
+    names: tuple[str, ...] | None = None  # the J joints' names, if the files give them
+    # Width and height in pixels, if the files give them.
     image_size: tuple[float, float] | None = None
-    frame_rate: float | None = None
+    frame_rate: float | None = None  # frames a second, if the files give it
+    # The J joints' numbers, which rise, if the files give those and no names.
     numbers: tuple[int, ...] | None = None
-    like_mediapipe: bool = False
+    like_mediapipe: bool = False  # whether the joints have a relative depth, as MediaPipe's do
+    # Whether the ids are a fixed list, and not a tracker's, which may change.
     has_roster: bool = False
 
 

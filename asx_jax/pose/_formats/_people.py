@@ -19,19 +19,12 @@ _RUNNERS_UP = 8  # further people that are put together, in case one outranks th
 
 
 class Bodies(NamedTuple):
-    """N detections in order of time, each with at least one joint.
+    """N detections in order of time, each with at least one joint."""
 
-    Attributes:
-        frames: (N,) their frames' numbers.
-        points: (N, J, 2), 0 where missing.
-        weights: (N, J), 0 where missing.
-        sizes: (N,) the diagonals of their bounding boxes.
-    """
-
-    frames: np.ndarray
-    points: np.ndarray
-    weights: np.ndarray
-    sizes: np.ndarray
+    frames: np.ndarray  # (N,) their frames' numbers
+    points: np.ndarray  # (N, J, 2), 0 where missing
+    weights: np.ndarray  # (N, J), 0 where missing
+    sizes: np.ndarray  # (N,) the diagonals of their bounding boxes
 
     @classmethod
     def of(cls, frames: np.ndarray, points: np.ndarray, confidence: np.ndarray) -> "Bodies":
