@@ -163,7 +163,8 @@ def _lift(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s KEYPOINTS... -o MOTION [--animate GIF] [options]"
     keypoints = (
         "a file, or a folder of a file for each frame, from OpenPose, COCO, AlphaPose, MMPose, "
-        "YOLO, DeepLabCut, MediaPipe or NumPy; with --calibration, one for each camera"
+        "YOLO, DeepLabCut, SLEAP (its CSV), MediaPipe or NumPy, or a TRC file of pixels; with "
+        "--calibration, one for each camera"
     )
     _option(parser, "keypoints KEYPOINTS", Path, keypoints, nargs="+")
     motion = "a .npz, .csv, .trc or .bvh file to write; may be repeated"
