@@ -131,14 +131,8 @@ def classify_sequences(
 ) -> np.ndarray | jax.Array:
     """One label for each sequence: that of the class with the least `sequence_distances`.
 
-    Args:
-        classifier: From `fit_sequence_classifier`.
-        sequences: m sequences, as for `sequence_distances`.
-        top: If given, rank this many classes, the nearest first.
-        mean: As for `sequence_distances`.
-
-    Returns:
-        Labels of shape (m,) or (m, top), as from `classify`.
+    The arguments are those of `sequence_distances`, for m sequences. As for `classify`, the labels
+    have the shape (m,); or with `top`, (m, top), the nearest first.
 
     Example:
         >>> import asx_jax as asx

@@ -42,10 +42,6 @@ def articulated_figure(key: jax.Array, n: int) -> jax.Array:
     together, and every joint has a little freedom of its own. Knees bend by at most 125 degrees
     and elbows by at most 145, never backwards.
 
-    Args:
-        key: A random key.
-        n: The number of poses.
-
     Returns:
         Poses of shape (n, 17, 3) in millimetres, with the joints of `asx_jax.pose.H36M`. The pelvis
         is at the origin, y is up, and the figure faces +z with its left hip on the +x side.

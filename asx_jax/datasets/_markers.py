@@ -52,9 +52,6 @@ def read_trc(path: PathLike, *, encoding: str | None = None) -> Motion:
 def read_c3d(path: PathLike) -> Motion:
     """Read the markers of a C3D file, through ezc3d. This needs the `c3d` extra.
 
-    Args:
-        path: The C3D file.
-
     Returns:
         A motion as from `read_trc`, in millimetres, on the file's axes: z is usually up. Angles,
         forces and the like are left out, where the file lists them as such.

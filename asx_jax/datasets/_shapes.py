@@ -16,7 +16,7 @@ _ROLL_START, _ROLL_END = 1.5 * math.pi, 4.5 * math.pi
 
 
 def torus(key: jax.Array, n: int, *, tube_radius: float = 0.4) -> jax.Array:
-    """Points on a torus around the unit circle of the xy plane, uniform by area.
+    """Points (n, 3) on a torus around the unit circle of the xy plane, uniform by area.
 
     Its Betti numbers are 1, 2, 1.
 
@@ -24,9 +24,6 @@ def torus(key: jax.Array, n: int, *, tube_radius: float = 0.4) -> jax.Array:
         key: A random key.
         n: The number of points.
         tube_radius: The surface's distance from the unit circle, between 0 and 1.
-
-    Returns:
-        Points of shape (n, 3).
 
     Example:
         >>> torus(jax.random.key(0), 20_000).shape
@@ -38,16 +35,9 @@ def torus(key: jax.Array, n: int, *, tube_radius: float = 0.4) -> jax.Array:
 
 
 def hemisphere(key: jax.Array, n: int) -> jax.Array:
-    """Points on the half of the unit sphere with z >= 0, uniform by area.
+    """Points (n, 3) on the half of the unit sphere with z >= 0, uniform by area.
 
     Its Betti numbers are 1, 0, 0, and its boundary is the rim at z = 0.
-
-    Args:
-        key: A random key.
-        n: The number of points.
-
-    Returns:
-        Points of shape (n, 3).
 
     Example:
         >>> bool(hemisphere(jax.random.key(0), 20_000)[:, 2].min() >= 0)
@@ -57,18 +47,11 @@ def hemisphere(key: jax.Array, n: int) -> jax.Array:
 
 
 def swiss_roll_and_plane(key: jax.Array, n: int) -> jax.Array:
-    """Points on a swiss roll and on a rectangle that cuts it, uniform by area.
+    """Points (n, 3) on a swiss roll and on a rectangle that cuts it, uniform by area.
 
     The roll winds one and a half times around the z axis, from radius 1/3 to 1. The rectangle is
     y = 0, |x| <= 1, and crosses it three times. Both span |z| <= 1/2. The Betti numbers of their
-    union are 1, 2, 0.
-
-    Args:
-        key: A random key.
-        n: The number of points.
-
-    Returns:
-        Points of shape (n, 3). Those on the rectangle have y exactly 0.
+    union are 1, 2, 0. The points on the rectangle have y exactly 0.
 
     Example:
         >>> swiss_roll_and_plane(jax.random.key(0), 20_000).shape
@@ -78,18 +61,11 @@ def swiss_roll_and_plane(key: jax.Array, n: int) -> jax.Array:
 
 
 def ribbon_and_circle(key: jax.Array, n: int) -> jax.Array:
-    """Points on a bent ribbon and on a circle that it passes through without touching.
+    """Points (n, 3) on a bent ribbon and on a circle that it passes through without touching.
 
     A point falls on the unit circle of the xy plane with probability 1/3, uniform by length, and
     otherwise on the ribbon, uniform by area. The ribbon is 3 long and 0.6 wide, and follows the z
     axis at a distance below 0.5. The Betti numbers are 2, 1, 0.
-
-    Args:
-        key: A random key.
-        n: The number of points.
-
-    Returns:
-        Points of shape (n, 3).
 
     Example:
         >>> points = ribbon_and_circle(jax.random.key(0), 20_000)
@@ -101,17 +77,10 @@ def ribbon_and_circle(key: jax.Array, n: int) -> jax.Array:
 
 
 def elbow_arc(key: jax.Array, n: int) -> jax.Array:
-    """Poses of an arm whose elbow bends uniformly between 0 (straight) and 150 degrees.
+    """Poses (n, 3, 3) of an arm whose elbow bends uniformly between 0 (straight) and 150 degrees.
 
     The shoulder stays at (0, 1, 0) and the elbow at the origin, so the hand moves on an arc of the
-    unit circle in the xy plane, starting at (0, -1, 0).
-
-    Args:
-        key: A random key.
-        n: The number of poses.
-
-    Returns:
-        Poses of shape (n, 3, 3): shoulder, elbow and hand.
+    unit circle in the xy plane, starting at (0, -1, 0). Those are the three joints, in order.
 
     Example:
         >>> hand = elbow_arc(jax.random.key(0), 20_000)[:, 2]

@@ -19,9 +19,6 @@ def barcode(persistence: Persistence, *, ax: Axes | None = None, max_bars: int =
         ax: Where to draw.
         max_bars: How many of each dimension to draw, the longest first.
 
-    Returns:
-        The axes.
-
     Example:
         >>> intervals = (np.array([[0, np.inf], [0, 0.1]]), np.array([[0.2, 0.9]]))
         >>> barcode(Persistence(intervals, 1.0)).get_title()

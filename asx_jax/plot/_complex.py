@@ -34,9 +34,6 @@ def complex(
         color: The colour of the simplices.
         boundary_color: The colour of `topology.boundary_simplices`, or None to leave them plain.
 
-    Returns:
-        The axes.
-
     Example:
         >>> kite = SimplexComplex.from_simplices(np.eye(4, 2), [(0, 1, 2), (2, 3)])
         >>> complex(kite, [[0.2, 0.3]]).get_legend_handles_labels()[1]

@@ -19,9 +19,6 @@ def loss(info: FitInfo, *, ax: Axes | None = None, **style: Any) -> Axes:
         ax: Where to draw.
         style: Passed to `ax.plot`, such as `color` and `label`.
 
-    Returns:
-        The axes.
-
     Example:
         >>> info = FitInfo(np.array([4.0, 2.0, 2.0]), num_steps=2, converged=True, status=0)
         >>> loss(info).lines[0].get_ydata().tolist()
@@ -45,9 +42,6 @@ def pruning(curve: PruningCurve, *, ax: Axes | None = None, **style: Any) -> Axe
         curve: From `prune`.
         ax: Where to draw.
         style: Passed to `ax.plot`, such as `color` and `label`.
-
-    Returns:
-        The axes.
 
     Example:
         >>> losses = np.array([9.0, 5.0, 4.0])

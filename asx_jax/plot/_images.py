@@ -29,9 +29,6 @@ def bases(
         columns: Images in a row; by default the grid is about square.
         style: Passed to `ax.imshow`, such as `cmap`, which is "gray" by default.
 
-    Returns:
-        The axes.
-
     Example:
         >>> bases(np.eye(4), (2, 2), columns=4).images[0].get_array().shape  # with gaps between
         (2, 11)

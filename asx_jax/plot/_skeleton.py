@@ -27,9 +27,6 @@ def skeleton(
             pixels, call `ax.invert_yaxis()`.
         style: Passed to `ax.plot`, such as `color` and `label`.
 
-    Returns:
-        The axes.
-
     Example:
         >>> from matplotlib.figure import Figure
         >>> leg = Skeleton(("hip", "knee"), (None, 0))
