@@ -76,7 +76,7 @@ def outside_the_runtime(pattern):
 def test_only_the_runtime_asks_whether_it_is_traced_or_where_it_runs():
     asking = r"\b(is_traced|is_readable|is_transformed|Tracer|default_backend)\b|\bknown\("
     assert outside_the_runtime(asking + "|ConcretizationTypeError|TracerArrayConv") == set()
-    exported = set(_runtime.__all__) | {name for name in vars(_runtime) if name[0] != "_"}
+    exported = {name for name in vars(_runtime) if name[0] != "_"}
     assert not exported & {"known", "is_traced", "is_readable", "is_transformed"}
 
 

@@ -87,10 +87,8 @@ def call(f: Callable[..., Any], /, *arguments: Any, light: Any = False, **static
         flat = dataclasses.replace(marked, tree=rows, batch_ndim=1)
         return _reshape(call(f, *before, flat, *after, light=light, **static), 1, batch)
 
-    split, device = (
-        _mesh.find_split(rows, (before, after)),
-        _host.committed_device((rows, arguments)),
-    )
+    split = _mesh.find_split(rows, (before, after))
+    device = _host.committed_device((rows, arguments))
     eager, on_cpu = not _host.is_transformed(), _is_cpu(device)
     static = _settled(static, on_cpu) if eager else static
     if split and not getattr(marked, "divided", marked):

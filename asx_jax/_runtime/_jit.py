@@ -42,13 +42,8 @@ def jitted(
     if _host.is_transformed() and _closes_over_tracer(tuple(static.values()), set()):
         # As an optimizer with a traced rate does. A cache would keep that tracer alive.
         return lambda *arguments, **_: jax.jit(functools.partial(f, **static))(*arguments)
-    return _jitted(
-        f,
-        tuple(static),
-        outermost_on_cpu,
-        light and outermost_on_cpu,
-        *_wrappers * outermost_on_cpu,
-    )
+    wrappers = _wrappers if outermost_on_cpu else []
+    return _jitted(f, tuple(static), outermost_on_cpu, light and outermost_on_cpu, *wrappers)
 
 
 @functools.cache

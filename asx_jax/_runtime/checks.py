@@ -216,6 +216,18 @@ def check_type(value: Any, name: str, expected: type, source: str) -> None:
         raise ValueError(f"{name} must be {article} {kinds[0]}, as from {source}, not {kinds[1]}")
 
 
+def check_fields(record: Any, name: str, shapes: dict[str, tuple[int, ...]]) -> None:
+    """Refuse fields that are not finite and of these shapes. A scalar must be positive too."""
+    for field, shape in shapes.items():
+        value, label = getattr(record, field), f"{name}.{field}"
+        if np.shape(value) != shape:
+            raise ValueError(f"{label} must have shape {shape}, not {np.shape(value)}")
+        if shape:
+            check_finite(value, label)
+        else:
+            as_scalar(value, label, float)
+
+
 def as_key(key: Any) -> jax.Array:
     """`key` as one typed random key; raw `PRNGKey` arrays are accepted too."""
     if isinstance(key, jax.Array | np.ndarray):

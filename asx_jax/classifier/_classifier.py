@@ -51,3 +51,8 @@ def as_data(classifier: Classifier, data: ArrayLike) -> jax.Array | np.ndarray:
     check_classifier(classifier)
     data = checks.by_name(data, classifier.feature_names)
     return checks.as_points(data, "data", len(classifier.sphere.center))
+
+
+def check_trained(bases: np.ndarray) -> None:
+    if not np.isfinite(bases).all():
+        raise ValueError("optimizer drove the bases to NaN or infinity; lower its rate")

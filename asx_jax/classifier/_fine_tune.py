@@ -11,9 +11,9 @@ from jax import lax
 
 from asx_jax._linalg import divide, dot
 from asx_jax._runtime import ArrayLike, Weighted, call, checks
-from asx_jax.classifier._classifier import Classifier, as_data
+from asx_jax.classifier._classifier import Classifier, as_data, check_trained
 from asx_jax.classifier._labels import Label, Labels, encode_labels
-from asx_jax.classifier._predict import distances_on_sphere
+from asx_jax.classifier._search import index_classes, search_all
 from asx_jax.complex import SimplexComplex
 from asx_jax.dictionary import Optimizer, apply_optimizer, as_optimizer, make_pool
 from asx_jax.sphere import to_sphere
@@ -85,14 +85,9 @@ def fine_tune_classifier(
         batch_size=checks.as_count(batch_size, "batch_size"),
         num_steps=checks.as_count(num_steps, "num_steps"),
     )
-    checks.require(_check_bases, bases)
+    checks.require(check_trained, bases)
     complexes = dataclasses.replace(classifier.complexes, bases=bases)
     return dataclasses.replace(classifier, complexes=complexes), losses
-
-
-def _check_bases(bases: np.ndarray) -> None:
-    if not np.isfinite(bases).all():
-        raise ValueError("optimizer drove the bases to NaN or infinity; lower its rate")
 
 
 def _class_numbers(labels: Labels, count: int, known: tuple[Label, ...]) -> np.ndarray:
@@ -129,7 +124,7 @@ def _descend(
         @jax.jit  # traced once, though a line search calls it too
         def distances(bases: jax.Array) -> jax.Array:
             moved = dataclasses.replace(complexes, bases=bases)
-            return distances_on_sphere(moved, points[batch]).sq_distance
+            return search_all(index_classes(moved), points[batch], schedule="auto").sq_distance
 
         def loss(sq_distance: jax.Array) -> jax.Array:
             return _cross_entropy(sq_distance, own, batch_weight, scale)

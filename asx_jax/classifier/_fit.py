@@ -25,7 +25,7 @@ from asx_jax._runtime import (
     resize,
     trim,
 )
-from asx_jax.classifier._classifier import Classifier
+from asx_jax.classifier._classifier import Classifier, check_trained
 from asx_jax.classifier._labels import Label, Labels, encode_labels
 from asx_jax.complex import SimplexComplex, in_fewer_slots, is_small
 from asx_jax.dictionary import (
@@ -289,8 +289,7 @@ def _check_training(
     bases: np.ndarray,
     converged: np.ndarray,
 ) -> None:
-    if not np.isfinite(bases).all():
-        raise ValueError("optimizer drove the bases to NaN or infinity; lower its rate")
+    check_trained(bases)
     if not converged.all():
         warn_unconverged(
             controls, settings.max_steps, f" of class {names[converged.all(axis=1).argmin()]!r}"

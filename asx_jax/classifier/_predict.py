@@ -98,10 +98,8 @@ def _prepare(classifier: Classifier, data: np.ndarray | jax.Array) -> tuple[Sear
     """The index and the points, padded so that similar classifiers share their programs."""
     kind, complexes = classifier.sphere.kind, prefer_host(classifier.complexes)
     bases, rows = checks.same_dtype(checks.as_float(complexes.bases, "bases"), data)
-    num_columns, classes = (
-        padded_columns(kind, data.shape[-1]),
-        padded_rows(len(bases), _FEWEST_CLASSES),
-    )
+    num_columns = padded_columns(kind, data.shape[-1])
+    classes = padded_rows(len(bases), _FEWEST_CLASSES)
     bases = resize(bases, (None, None, padded_slots(bases.shape[2])), None)
     slots = functools.partial(
         resize, shape=(classes, None, None, padded_slots(complexes.mask.shape[3]))
@@ -115,8 +113,3 @@ def _prepare(classifier: Classifier, data: np.ndarray | jax.Array) -> tuple[Sear
     )
     points, _ = on_sphere(resize_sphere(classifier.sphere, num_columns), rows)
     return call(index_classes, padded), points
-
-
-def distances_on_sphere(complexes: SimplexComplex, points: jax.Array) -> ClassDistances:
-    """From points (n, d) on the sphere to complexes with the leading axes (C, R)."""
-    return search_all(index_classes(complexes), points, schedule="auto")

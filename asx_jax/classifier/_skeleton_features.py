@@ -8,6 +8,7 @@ import numpy as np
 
 from asx_jax._runtime import ArrayLike, checks
 from asx_jax.classifier._snippets import Array, as_frames, fill_gaps, namespace, tracked_span
+from asx_jax.sphere import or_one
 
 Part = Literal["offset", "velocity", "speed", "turn", "limb", "swing", "time"]
 PARTS: tuple[Part, ...] = get_args(Part)
@@ -111,7 +112,7 @@ def _cleaned(poses: Array, span: tuple[Array, Array]) -> Array:
     jumps = ((poses - median) ** 2).sum(axis=2) > _LARGEST_JUMP**2 * sq_radius[:, None]
     near = windows(xp.where(jumps[..., None], median, poses), 2)
     inside = ((time >= span[0]) & (time <= span[1])).astype(poses.dtype)
-    radius = _or_one((inside * sq_radius).sum() / inside.sum()) ** 0.5
+    radius = or_one((inside * sq_radius).sum() / inside.sum()) ** 0.5
     return (near * _SMOOTHING.astype(poses.dtype)[None, :, None, None]).sum(axis=1) / radius
 
 
@@ -121,12 +122,12 @@ def _resampled(poses: Array, span: tuple[Array, Array], count: int) -> Array:
     inside = ((time > span[0]) & (time <= span[1])).astype(poses.dtype)
     steps = poses - poses[np.maximum(time - 1, 0)]
     sq_motion = inside * (steps**2).sum(axis=(1, 2))
-    motion = sq_motion / _or_one(sq_motion) ** 0.5
-    clock = xp.cumsum(2 * motion / _or_one(motion.sum()) + inside / _or_one(inside.sum()))
+    motion = sq_motion / or_one(sq_motion) ** 0.5
+    clock = xp.cumsum(2 * motion / or_one(motion.sum()) + inside / or_one(inside.sum()))
     ticks = np.linspace(0, 1, count, dtype=poses.dtype) * clock[-1]
     before = xp.clip(xp.searchsorted(clock, ticks, side="right") - 1, *span)
     after = xp.minimum(before + 1, span[1])
-    fraction = (ticks - clock[before]) / _or_one(clock[after] - clock[before])
+    fraction = (ticks - clock[before]) / or_one(clock[after] - clock[before])
     return poses[before] + fraction[:, None, None] * (poses[after] - poses[before])
 
 
@@ -138,14 +139,9 @@ def _wedge(a: Array, b: Array) -> Array:
 
 def _to_power(vectors: Array, power: float) -> Array:
     """Vectors (..., D) whose lengths are raised to a power."""
-    return vectors * _or_one((vectors**2).sum(axis=-1, keepdims=True)) ** ((power - 1) / 2)
+    return vectors * or_one((vectors**2).sum(axis=-1, keepdims=True)) ** ((power - 1) / 2)
 
 
 def _unit(frames: Array) -> Array:
     """`frames` scaled so that their mean squared length is 1, unless nothing moves."""
     return frames / ((frames**2).sum() / len(frames) + _STILL**2) ** 0.5
-
-
-def _or_one(values: Array) -> Array:
-    """`values`, with 1 in place of 0."""
-    return namespace(values).where(values == 0, 1, values)

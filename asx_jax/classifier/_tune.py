@@ -13,12 +13,11 @@ from asx_jax._runtime import ArrayLike, checks, to_host
 from asx_jax.classifier._fit import fit_classifier
 from asx_jax.classifier._labels import Labels, encode_labels
 from asx_jax.classifier._predict import class_distances
-from asx_jax.model import Progress
+from asx_jax.model import PRUNING, Progress
 from asx_jax.sphere import KINDS, FitWarning, Kind, as_rounded
 
 _NUM_BASES = (4, 12, 36, 108)  # few, since each compiles its own programs
 _MAPS_KEPT = 2
-_OF_PRUNING = ("max_simplices", "simplex_penalty", "dimension_penalty")
 _SHORT_TRAINING = {"max_steps": 32, "tolerance": 0.0}
 
 
@@ -122,7 +121,7 @@ def tune_classifier(
     sizes = sorted(_candidates(num_bases, "num_bases", checks.as_count))
     radii = _candidates(radius, "radius", lambda r, name: float(checks.as_scalar(r, name, float)))
     hulls = _candidates(whole_hull, "whole_hull", _as_switch)
-    if any(options.get(name) is not None for name in _OF_PRUNING) and not all(hulls):
+    if any(options.get(name) is not None for name in PRUNING) and not all(hulls):
         hulls = [False]
     if all(options.get(name) is None for name in ("max_steps", "tolerance", "optimizer")):
         options |= _SHORT_TRAINING

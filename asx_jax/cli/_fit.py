@@ -9,6 +9,7 @@ import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -21,14 +22,12 @@ from asx_jax.cli._describe import describe, print_facts
 from asx_jax.cli._input import check_gaps, file_title, read_samples
 from asx_jax.cli._memory import check_memory
 from asx_jax.cli._messages import counted, note
-from asx_jax.cli._output import check_output
+from asx_jax.cli._output import check_output, check_picture, try_picture
 from asx_jax.cli._tables import Samples
-from asx_jax.cli._tune import choose_bases, curve_path
-from asx_jax.model import sample_size
+from asx_jax.model import PRUNING, sample_size
 
-_PRUNING = ("max_simplices", "simplex_penalty", "dimension_penalty")
 _TRAINING = ("num_starts", "batch_size", "max_steps", "tolerance")
-_SHARED = ("num_bases", "sphere", "standardize", "radius", *_TRAINING, *_PRUNING)
+_SHARED = ("num_bases", "sphere", "standardize", "radius", *_TRAINING, *PRUNING)
 _MODEL_ONLY = ("max_rows", "checkpoint")
 _CLASSIFIER_ONLY = ("whole_hull", "ensemble_size")
 _MOST_DEFAULT_BASES = 100
@@ -72,7 +71,7 @@ def _fit_model(args: Namespace, pieces: Iterator[Samples], places: Places) -> di
         options, tuned = _options(args, num_rows, _MODEL_ONLY), dict[str, str]()
         data = rows.__iter__ if isinstance(rows, Samples) else rows
         if args.tune:
-            options["num_bases"], tuned = choose_bases(args, data, options)
+            options["num_bases"], tuned = _choose_bases(args, data, options)
         fit: Callable[..., asx.Model] = functools.partial(
             asx.fit, jax.random.key(args.seed), **options
         )
@@ -132,7 +131,7 @@ def _tuned(
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The best settings among those that no flag has fixed, and what to say about them."""
     fixed = _given(args, _SHARED + _CLASSIFIER_ONLY)
-    if args.no_prune or _given(args, _PRUNING):
+    if args.no_prune or _given(args, PRUNING):
         fixed |= {"prune": not args.no_prune, "whole_hull": args.whole_hull}
     settings, scores = asx.tune_classifier(key, rows, labels, **fixed)
     best, shown = scores[0], {"no_prune": args.no_prune} | settings | {"prune": False}
@@ -168,11 +167,11 @@ def _check_flags(args: Namespace) -> None:
     else:
         refuse((*_MODEL_ONLY, "stream"), "does not go with --label: classes train in one piece")
     if args.tune and args.label is None:
-        curve_path(args)
+        _curve_path(args)
     else:
         refuse(("curve",), "is for --tune without --label")
     if args.no_prune or args.whole_hull:
-        refuse(_PRUNING, "is for pruning, which --no-prune and --whole-hull turn off")
+        refuse(PRUNING, "is for pruning, which --no-prune and --whole-hull turn off")
 
 
 def _given(args: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
@@ -237,3 +236,32 @@ def _how_to_resume(args: Namespace) -> str:
     if args.checkpoint is None and args.label is None:
         return "with --checkpoint FILE, a fit can be resumed"
     return "training had saved nothing yet"
+
+
+def _curve_path(args: Namespace) -> Path:
+    """Where the curve goes, once that is known to destroy nothing."""
+    path = args.curve or args.output.with_name(f"{args.output.stem}-tuning.png")
+    check_picture(path)
+    check_output(path, args.file, args.output, args.checkpoint)
+    return path
+
+
+def _choose_bases(
+    args: Namespace, data: Any, options: dict[str, Any]
+) -> tuple[int, dict[str, str]]:
+    """The number of bases for a fit with these `options`, and what to say about it."""
+    sizes = args.num_bases and range(1, args.num_bases + 1)
+    options = options | {"num_bases": sizes}
+    settings, scores = asx.tune_bases(jax.random.key(args.seed), data, **options)
+    rows = (f"{x['num_bases']:5}  {x['error']:14.3g}  {x['stability']:9.2f}" for x in scores)
+    why = "the elbow" if any(x["elbow"] for x in scores) else "the least error; there is no elbow"
+    return settings["num_bases"], {
+        "tuning": "\n".join(["bases  held-out error  stability", *rows]),
+        "tuned": f"--bases {settings['num_bases']} ({why})",
+        "curve": try_picture(
+            _curve_path(args),
+            lambda f: asx.plot.tuning(scores, ax=f.add_subplot()),
+            figsize=(6, 4),
+            layout="constrained",
+        ),
+    }

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 
@@ -13,7 +12,7 @@ import asx_jax as asx
 from asx_jax.cli._advice import Places, advice_as_notes
 from asx_jax.cli._input import check_gaps, loaded, read_samples
 from asx_jax.cli._messages import counted, note
-from asx_jax.cli._output import check_output, write_npy
+from asx_jax.cli._output import check_output, report, write_npy
 from asx_jax.cli._tables import Samples, check_format, write_table
 
 _DIGITS = 3  # of a deviation. A filled cell is written to the same decimal place
@@ -46,10 +45,7 @@ def run(args: Namespace) -> None:
         _write_cells(args, samples, gaps, found)
     where = f"{counted(int(gaps.any(axis=1).sum()), 'row')} of {len(rows):,}"
     summary = f"filled {counted(int(gaps.sum()), 'cell')}, in {where}"
-    if args.output is None:
-        print(summary, file=sys.stderr)
-    else:
-        print(f"{args.output}: {summary}")
+    report(args.output, summary)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -37,6 +38,14 @@ def check_output(path: Path | None, *others: Path | None) -> None:
         exist = target.exists() and other.exists()
         if target.samefile(other) if exist else target == Path(os.path.realpath(other)):
             raise ValueError(f"writing {path} would destroy {other}; choose another name")
+
+
+def report(path: Path | None, summary: str) -> None:
+    """Say what was written to `path`, or with none, keep that apart from the printed table."""
+    if path is None:
+        print(summary, file=sys.stderr)
+    else:
+        print(f"{path}: {summary}")
 
 
 def check_picture(path: Path) -> None:

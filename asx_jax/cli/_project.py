@@ -1,7 +1,6 @@
 """`asx-jax project`: each row's place on a model, or its class."""
 
 import collections
-import sys
 from argparse import Namespace
 from collections.abc import Iterator
 
@@ -11,7 +10,7 @@ import numpy as np
 import asx_jax as asx
 from asx_jax.cli._input import for_rows, loaded, read_samples
 from asx_jax.cli._messages import counted, note
-from asx_jax.cli._output import Field, check_output, write_fields
+from asx_jax.cli._output import Field, check_output, report, write_fields
 from asx_jax.cli._tables import Samples, check_format, to_text
 
 
@@ -30,10 +29,7 @@ def run(args: Namespace) -> None:
         summary += f", root mean square error {np.sqrt(tally['squares'] / tally['rows']):.4g}"
     if "right" in tally:
         summary += f", accuracy {tally['right'] / tally['rows']:.1%}"
-    if args.output is None:
-        print(summary, file=sys.stderr)
-    else:
-        print(f"{args.output}: {summary}")
+    report(args.output, summary)
 
 
 def _check_classifier(args: Namespace, classifier: asx.Classifier) -> None:

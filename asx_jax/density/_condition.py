@@ -170,8 +170,5 @@ def _arguments(density: Density, values: Any, matrix: Any, noise: Any) -> tuple[
     problem = call(prepare, density, matrix, dtype=values.dtype)
     shared, own = (noise, None) if noise.ndim == 1 else (None, noise)
     chunks = (4, 64, 1024) if values.shape[-1] > LARGEST_BATCHED else (64, 1024)
-    return (
-        problem,
-        shared,
-        Rows((values, own), values.ndim - 1, chunks if values.ndim > 1 else (1,)),
-    )
+    rows = Rows((values, own), values.ndim - 1, chunks if values.ndim > 1 else (1,))
+    return problem, shared, rows

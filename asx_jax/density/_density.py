@@ -62,11 +62,7 @@ def check_density(density: Any) -> None:
         "mean": (count, width),
         "factor": (count, density.factor.shape[1], width),
         "shared": (width, width),
+        "temperature": (),
+        "reach": (),
     }
-    for name, shape in shapes.items():
-        value = getattr(density, name)
-        if np.shape(value) != shape:
-            raise ValueError(f"density.{name} must have shape {shape}, not {np.shape(value)}")
-        checks.check_finite(value, f"density.{name}")
-    for name in ("temperature", "reach"):
-        checks.as_scalar(getattr(density, name), f"density.{name}", float)
+    checks.check_fields(density, "density", shapes)

@@ -161,18 +161,23 @@ def make_view(mixture: FactorMixture, matrix: jax.Array | None, one: Observation
     )
 
 
-def map_apart(
+def map_rows(
     f: Callable[..., _Result],
     mixture: FactorMixture,
     matrix: jax.Array | None,
     rows: tuple[Any, ...],
     schedule: Schedule,
     extra: int = 0,
+    together: bool = False,
 ) -> _Result:
-    """`f(view, *row)` for each row, whose first part is an `Observation`, under its own view.
+    """`f(view, *row)` for each row, whose first part is an `Observation`.
 
-    `f` may work on `extra` floats.
+    Each row has its own view, or if they go `together`, the first's. `f` may use `extra` floats.
     """
+    if together:
+        view = make_view(mixture, matrix, jax.tree.map(lambda leaf: leaf[0], rows[0]))
+        footprint = 2 * (view.image.size + view.mean.size) + extra
+        return map_in_blocks(lambda row: f(view, *row), rows, footprint, schedule)
     (count, rank, width), size = mixture.factor.shape, rows[0].seen.shape[1]
     footprint = count * (rank + 1) * (size + 2 * width) + 4 * size * max(size, width) + extra
     if size > LARGEST_BATCHED:  # one at a time, since batched LAPACK calls can deadlock
@@ -180,17 +185,3 @@ def map_apart(
     return map_in_blocks(
         lambda row: f(make_view(mixture, matrix, row[0]), *row), rows, footprint, schedule
     )
-
-
-def map_together(
-    f: Callable[..., _Result],
-    mixture: FactorMixture,
-    matrix: jax.Array | None,
-    rows: tuple[Any, ...],
-    schedule: Schedule,
-    extra: int = 0,
-) -> _Result:
-    """As `map_apart`, for rows that all have the view of the first."""
-    view = make_view(mixture, matrix, jax.tree.map(lambda leaf: leaf[0], rows[0]))
-    footprint = 2 * (view.image.size + view.mean.size) + extra
-    return map_in_blocks(lambda row: f(view, *row), rows, footprint, schedule)

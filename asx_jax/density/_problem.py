@@ -15,14 +15,7 @@ from asx_jax.complex import SimplexComplex
 from asx_jax.density._blocks import map_in_blocks, map_views
 from asx_jax.density._density import Density
 from asx_jax.density._gaussian import Measurement, rounding
-from asx_jax.density._posterior import (
-    FactorMixture,
-    Observation,
-    Posterior,
-    View,
-    map_apart,
-    map_together,
-)
+from asx_jax.density._posterior import FactorMixture, Observation, Posterior, View, map_rows
 from asx_jax.density._simplex import Recovery, as_cones, nearest_image
 from asx_jax.projection import Schedule, Status
 from asx_jax.sphere import SphereMap, in_data_units
@@ -44,7 +37,8 @@ class Problem(NamedTuple):
 
     def observe(self, noise: jax.Array | None, rows: _Measured) -> tuple[Observation, jax.Array]:
         """The rows' observations, safe to compute with, and whether each (n,) is valid."""
-        values, noise = rows[0], jnp.broadcast_to(_either(noise, rows[1]), rows[0].shape)
+        given: Any = rows[1] if noise is None else noise[None]
+        values, noise = rows[0], jnp.broadcast_to(given, rows[0].shape)
         seen, offset, unit = ~jnp.isnan(values), self.offset[None], self.unit[None]
         if self.matrix is not None:  # a row of zeros shows nothing but noise
             seen &= self.matrix.any(axis=1)[None] | (noise != 0)
@@ -56,17 +50,11 @@ class Problem(NamedTuple):
         variance = (jnp.where(seen, noise, 0) / unit) ** 2
         return Observation(white, seen.astype(values.dtype), variance), is_valid
 
-    def map(self, f: Callable[..., Any], rows: Any, is_shared: bool, *options: Any) -> Any:
+    def map(self, f: Callable[..., Any], rows: Any, is_shared: bool, **options: Any) -> Any:
         """`f(view, *row)` for each row, whose noise `is_shared` or not."""
-        together, apart = (
-            lambda rows, each=each: each(f, self.mixture, self.matrix, rows, *options)
-            for each in (map_together, map_apart)
-        )
+        apart: Any = functools.partial(map_rows, f, self.mixture, self.matrix, **options)
+        together = functools.partial(apart, together=True)
         return map_views(together, apart, rows, rows[0].seen) if is_shared else apart(rows)
-
-
-def _either(shared: jax.Array | None, own: Any) -> jax.Array:
-    return own if shared is None else shared[None]
 
 
 def prepare(density: Density, matrix: jax.Array | None, *, dtype: np.dtype) -> Problem:
@@ -97,7 +85,7 @@ def condition_rows(
 ) -> Posterior:
     observed, is_valid = problem.observe(noise, rows)
     summarise = lambda view, one: view.summarise(one.values)  # noqa: E731
-    found = problem.map(summarise, (observed,), noise is not None, schedule)
+    found = problem.map(summarise, (observed,), noise is not None, schedule=schedule)
     mean, variance, log_evidence, simplex = found
     mean = problem.center[None] + problem.scale[None] * mean
     variance *= problem.scale[None] ** 2
@@ -132,7 +120,7 @@ def draw_rows(
     def draw(view: View, one: Observation, number: jax.Array) -> jax.Array:
         return view.draw(jax.random.split(jax.random.fold_in(key, number), n), one.values, root)
 
-    found = problem.map(draw, (observed, numbers), False, schedule, n * rank * width)
+    found = problem.map(draw, (observed, numbers), False, schedule=schedule, extra=n * rank * width)
     found = problem.center[None, None] + problem.scale[None, None] * found
     if problem.matrix is None:
         found = jnp.where(observed.is_exact[:, None], rows[0][:, None], found)

@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from asx_jax._linalg import divide, dot
 from asx_jax.density._cells import Cells
 from asx_jax.density._gaussian import rounding
-from asx_jax.density._posterior import FactorMixture, Observation, View, map_apart
+from asx_jax.density._posterior import FactorMixture, Observation, View, map_rows
 from asx_jax.density._student import EMPTY
 from asx_jax.projection import Schedule
 
@@ -112,7 +112,7 @@ def _loss(cells: Cells, held_out: HeldOut, settings: jax.Array, schedule: Schedu
     def of_fold(fold: tuple[Cells, HeldOut]) -> jax.Array:
         cells, (whole, hidden, weight) = fold
         shown = whole._replace(values=whole.values * (1 - hidden), seen=whole.seen - hidden)
-        rows = map_apart(of_row, smooth(cells, settings), None, (shown, whole, hidden), schedule)
+        rows = map_rows(of_row, smooth(cells, settings), None, (shown, whole, hidden), schedule)
         return dot(weight, rows)
 
     score, num_hidden, log_evidence, num_shown = lax.map(of_fold, (cells, held_out)).sum(axis=0)

@@ -1,17 +1,21 @@
-"""What a saved model or classifier holds. docs/file-format.md says the same in words.
+"""What each kind of saved file holds. docs/file-format.md says the same in words.
 
 A change here that an older reader would misread needs a new `VERSION`.
 """
 
+import dataclasses
 import math
 from typing import Any
 
 import numpy as np
 
+from asx_jax._runtime import to_host
 from asx_jax.classifier import Classifier
 from asx_jax.complex import SimplexComplex
+from asx_jax.density import Density, check_density
 from asx_jax.io._schema import Added, Array, Record, Setting, require
 from asx_jax.model import Model, SpreadCorrection
+from asx_jax.pose import Prior, Skeleton, check_prior
 from asx_jax.sphere import KINDS, SphereMap
 
 
@@ -20,12 +24,14 @@ def _sphere_kind(value: Any) -> str:
     return value
 
 
-def _names(value: Any) -> tuple[str, ...] | None:
-    if value is None:
-        return None
+def _texts(value: Any) -> tuple[str, ...]:
     is_text = isinstance(value, list) and all(isinstance(name, str) for name in value)
     require(is_text, "it must be a list of strings")
     return tuple(value)
+
+
+def _names(value: Any) -> tuple[str, ...] | None:
+    return None if value is None else _texts(value)
 
 
 def _labels(value: Any) -> tuple[Any, ...]:
@@ -130,4 +136,65 @@ CLASSIFIER = Record(
         "feature_names": Setting(_names),
     },
     _check_classifier,
+)
+
+
+DENSITY = Record(
+    Density,
+    {
+        "model": MODEL,
+        "center": Array("float", "d"),
+        "scale": Array("float", "d", "positive"),
+        "logits": Array("float", "T"),
+        "mean": Array("float", "Td"),
+        "factor": Array("float", "Trd"),
+        "shared": Array("float", "dd"),
+        "temperature": Array("float", "", "positive"),
+        "smoothing": Array("float", "m", "zero or more"),
+        "reach": Array("float", "", "positive"),
+    },
+    check_density,
+    version=3,
+)
+
+
+def with_valid_probabilities(prior: Prior) -> Prior:
+    """The same prior, with a model that is valid even if an optimiser made an entry negative."""
+    check_prior(prior)
+    entries = to_host(prior.model.complex.probability)
+    if not (entries < 0).any():
+        return prior
+    complex = dataclasses.replace(
+        prior.model.complex, probability=abs(entries) / abs(entries).sum()
+    )
+    return prior.replace(model=dataclasses.replace(prior.model, complex=complex))
+
+
+def _check_prior(prior: Prior) -> None:
+    sphere = prior.model.sphere
+    is_poses = len(sphere.center) % 3 == 0 and sphere.kind != "stereographic"
+    require(is_poses, "its model must have 3 columns a joint, and no stereographic map")
+    check_prior(prior)
+
+
+def _parents(value: object) -> object:
+    is_tree = isinstance(value, list) and all(x is None or type(x) is int for x in value)
+    require(is_tree, "it must be a list of integers, with null for the root")
+    return value
+
+
+_SKELETON = Record(Skeleton, {"names": Setting(_texts), "parents": Setting(_parents)})
+
+PRIOR = Record(
+    Prior,
+    {
+        "model": MODEL,
+        "scale": Array("float", "", "positive"),
+        "reach": Array("float", "", "positive"),
+        "mean": Array("float", "Tm"),
+        "factor": Array("float", "Tmm"),
+        "temperature": Array("float", "", "positive"),
+        "skeleton": Added(_SKELETON),
+    },
+    _check_prior,
 )

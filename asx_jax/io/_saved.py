@@ -9,9 +9,7 @@ from asx_jax._archive import PathLike, read_archive, write_archive
 from asx_jax._runtime import checks, to_device, to_host
 from asx_jax.classifier import Classifier
 from asx_jax.density import Density
-from asx_jax.io._density import DENSITY
-from asx_jax.io._kinds import CLASSIFIER, MODEL
-from asx_jax.io._prior import PRIOR, with_valid_probabilities
+from asx_jax.io._kinds import CLASSIFIER, DENSITY, MODEL, PRIOR, with_valid_probabilities
 from asx_jax.io._schema import Array, assemble, leaves, oldest_version
 from asx_jax.model import Model
 from asx_jax.pose import Prior
@@ -82,11 +80,7 @@ def load(path: PathLike) -> Saved:
         ...     type(asx.load(f"{folder}/prior.asx")).__name__
         'Prior'
     """
-    return unpack(path, *read_archive(path))
-
-
-def unpack(path: PathLike, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
-    """The result that an archive's header and arrays stand for."""
+    header, arrays = read_archive(path)
     kind, version, settings = (header.get(key) for key in ("kind", "version", "settings"))
     if kind == "checkpoint":
         raise ValueError(f"{path} is a checkpoint, not a model; repeat its fit to finish that")

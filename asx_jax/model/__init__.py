@@ -15,6 +15,7 @@ from asx_jax.model._misleading import examine as examine
 from asx_jax.model._model import Model as Model
 from asx_jax.model._model import SpreadCorrection as SpreadCorrection
 from asx_jax.model._model import check_model as check_model
+from asx_jax.model._options import PRUNING as PRUNING
 from asx_jax.model._options import FitOptions as FitOptions
 from asx_jax.model._options import make_options as make_options
 from asx_jax.model._options import warn_unconverged as warn_unconverged

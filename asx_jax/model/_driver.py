@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import time
 from typing import Any, NamedTuple
@@ -156,10 +157,9 @@ class _HostDriver:
     def train(
         self, key: jax.Array, rows: Weighted, controls: Controls, settings: Settings
     ) -> Trained:
-        run, due = (
-            call(start_run, key, rows, controls, settings=settings, light=True),
-            time.monotonic(),
-        )
+        run = call(start_run, key, rows, controls, settings=settings, light=True)
+        due = time.monotonic()
+        advance = functools.partial(call, advance_run, settings=settings)
         if self.checkpoint is not None:
             shapes = self._shapes(key, controls)
             with self.group.failing_together():
@@ -170,9 +170,7 @@ class _HostDriver:
         bar = self.bars.begin("learning bases", unit="steps")
         while not _is_finished(run, settings.max_steps):
             step = to_host(run.state.step).max()
-            run, _ = call(
-                advance_run, run, rows, controls, step + np.int32(1), np.False_, settings=settings
-            )
+            run, _ = advance(run, rows, controls, step + np.int32(1), np.False_)
             if not np.isfinite(to_host(run.state.bases)).all():
                 raise ValueError(f"optimizer made the bases NaN or infinite after step {step}")
             if self.checkpoint is not None:
@@ -185,9 +183,7 @@ class _HostDriver:
             bar.update(int(to_host(run.state.step).max() - step))
 
         self.bars.begin("choosing simplices")
-        trained = call(advance_run, run, rows, controls, np.int32(0), np.True_, settings=settings)[
-            1
-        ]
+        _, trained = advance(run, rows, controls, np.int32(0), np.True_)
         if not to_host(trained.info.converged):
             warn_unconverged(controls, settings.max_steps)
         return to_host(trained)

@@ -27,7 +27,7 @@ from asx_jax.model._driver import Request, fit_on_host
 from asx_jax.model._encode import on_sphere
 from asx_jax.model._first_pass import sample_size
 from asx_jax.model._model import Model
-from asx_jax.model._options import FitOptions, make_options
+from asx_jax.model._options import PRUNING, FitOptions, make_options
 from asx_jax.model._source import Data, is_stream
 from asx_jax.model._stages import Sample, Summariser, run_stages
 from asx_jax.projection import Status
@@ -142,11 +142,8 @@ def fit(
         checkpoint,
         progress,
     )
-    pruning: dict[str, Any] = {
-        "max_simplices": max_simplices,
-        "simplex_penalty": simplex_penalty,
-        "dimension_penalty": dimension_penalty,
-    }
+    given: list[Any] = [max_simplices, simplex_penalty, dimension_penalty]
+    pruning = dict(zip(PRUNING, given, strict=True))
 
     def options(dtype: np.dtype) -> FitOptions:
         return make_options(dtype, num_bases, radius, tolerance, prune, **pruning)

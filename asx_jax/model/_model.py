@@ -71,11 +71,8 @@ def padded_model(model: Model, fewest_slots: int = 8) -> Model:
     """A checked model with spare bases, simplices, slots and columns, and with a correction."""
     check_model(model)
     check_complex(model.complex)
-    kind, num_columns, (num_bases, width) = (
-        model.sphere.kind,
-        len(model.sphere.center),
-        np.shape(model.complex.bases),
-    )
+    kind, num_columns = model.sphere.kind, len(model.sphere.center)
+    num_bases, width = np.shape(model.complex.bases)
     if width != point_width(kind, num_columns):
         raise ValueError(
             f"bases of {width} numbers do not fit a {kind!r} map of {num_columns} columns"

@@ -10,6 +10,8 @@ from asx_jax.complex import check_penalties
 from asx_jax.dictionary import Controls, make_controls
 from asx_jax.sphere import FitWarning
 
+PRUNING = ("max_simplices", "simplex_penalty", "dimension_penalty")
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)

@@ -24,7 +24,7 @@ from asx_jax.model._driver import sample_on_sphere
 from asx_jax.model._first_pass import first_pass
 from asx_jax.model._fit import fit
 from asx_jax.model._model import FEWEST_BASES
-from asx_jax.model._options import make_options
+from asx_jax.model._options import PRUNING, make_options
 from asx_jax.model._process_group import FEWEST_ROWS
 from asx_jax.model._progress import Progress
 from asx_jax.model._source import Data, Source
@@ -37,7 +37,6 @@ _MOST_ROWS = 16384
 _BEND, _KINK, _LEAST_FALL = 1.4, 1.85, 0.25
 _FOR_MIXTURES = '; for mixtures of sources, try sphere="normalize"'
 _TRAINING = ("optimizer", "batch_size", "max_steps", "num_starts")
-_PRUNING = ("max_simplices", "simplex_penalty", "dimension_penalty")
 
 
 class BasesScore(TypedDict):
@@ -153,7 +152,7 @@ def _fit_and_test(
     key: jax.Array, sample: Sample, halves: list[np.ndarray], num_bases: int, given: dict[str, Any]
 ) -> tuple[np.ndarray, float]:
     """The bases (p, width) of one half, and their error on the other, by `fit`'s programs."""
-    (count, width), pruning = sample.points.shape, {name: given[name] for name in _PRUNING}
+    (count, width), pruning = sample.points.shape, {name: given[name] for name in PRUNING}
     numbers = num_bases, given["radius"], given["tolerance"], given["prune"]
     controls = make_options(sample.points.dtype, *numbers, **pruning).controls
     size = bucket(count, FEWEST_ROWS)

@@ -1,17 +1,11 @@
 """Human poses: skeletons and their geometry, cameras, and lifting 2D joints to 3D."""
 
 from asx_jax.pose._camera import to_image, weak_perspective
-from asx_jax.pose._default import default_prior
-from asx_jax.pose._density import log_density
-from asx_jax.pose._formats import (
-    Calibration,
-    Keypoints,
-    read_calibration,
-    read_keypoints,
-    write_motion,
-)
-from asx_jax.pose._formats import load_arrays as load_arrays
-from asx_jax.pose._formats import motion_format as motion_format
+from asx_jax.pose._formats._arrays import load_arrays as load_arrays
+from asx_jax.pose._formats._calibration import Calibration, read_calibration
+from asx_jax.pose._formats._keypoints import Keypoints, read_keypoints
+from asx_jax.pose._formats._motion import motion_format as motion_format
+from asx_jax.pose._formats._motion import write_motion
 from asx_jax.pose._geometry import (
     center,
     face_forward,
@@ -22,8 +16,9 @@ from asx_jax.pose._geometry import (
 from asx_jax.pose._layouts import LAYOUTS
 from asx_jax.pose._lift import lift, objective, sample
 from asx_jax.pose._match import skeleton_of as skeleton_of
+from asx_jax.pose._mixture import log_density
 from asx_jax.pose._names import canonical_names as canonical_names
-from asx_jax.pose._prior import Prior, fit_prior
+from asx_jax.pose._prior import Prior, default_prior, fit_prior
 from asx_jax.pose._prior import check_prior as check_prior
 from asx_jax.pose._result import Lift, PosteriorLift
 from asx_jax.pose._sequence import PinholeCamera, SequenceLift, lift_sequence

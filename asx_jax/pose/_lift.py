@@ -123,10 +123,8 @@ def lift(
     checks.check_choice(method, "method", get_args(Method))
     num_starts = checks.as_count(num_starts, "num_starts")
     common, rows, batch = split_arguments(as_arguments(prior, points2d, camera, confidence, noise))
-    match, calibrates = (
-        match_joints(prior, names, rows["points2d"].shape[-2]),
-        camera is None or robust,
-    )
+    match = match_joints(prior, names, rows["points2d"].shape[-2])
+    calibrates = camera is None or robust
     options = _Options(
         match=match,
         one_camera=bool(batch) and len(rows) == 1 and not calibrates,

@@ -1,4 +1,4 @@
-"""A prior as a mixture over poses, with a Student-t for each simplex."""
+"""A prior as a mixture over poses, with a Student-t for each simplex, and its density."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,17 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from asx_jax._linalg import dot, einsum, norm
-from asx_jax.density import EMPTY
-from asx_jax.pose._prior import Prior, probabilities
+from asx_jax._runtime import ArrayLike, Rows, call, checks, in_blocks
+from asx_jax.density import EMPTY, log_student_t, whitening
+from asx_jax.pose._batch import as_shaped
+from asx_jax.pose._prior import Prior, check_prior
 
 COMPONENT_FLOATS = 8192  # about what conditioning one component holds, for 17 joints
 
 # Both are fractions of the figure's radius: of a person, about 10 mm and 1 mm.
 DEFAULT_NOISE = 0.02
 LEAST_NOISE = 0.002  # any less would be lost to rounding in float32
+_BLOCK = 128  # poses whose distance to every component is held at once
 
 
 class Mixture(NamedTuple):
@@ -68,7 +71,8 @@ def staged(prior: Prior, dtype: DTypeLike) -> Prior:
 def as_mixture(prior: Prior, dtype: DTypeLike | None = None) -> Mixture:
     """The distribution of poses that a prior stands for, `staged` if a dtype is given."""
     prior = prior if dtype is None else staged(prior, dtype)
-    origin, probability = prior.model.sphere.center, probabilities(prior)
+    sizes = abs(prior.model.complex.probability)  # an optimiser may have made some negative
+    origin, probability = prior.model.sphere.center, sizes / sizes.sum()
     root, joints = as_displacements(prior, prior.factor), origin.reshape(-1, 3)
     spread = jnp.append(joints - joints.mean(axis=0, keepdims=True), prior.scale)
     return Mixture(
@@ -84,3 +88,52 @@ def as_mixture(prior: Prior, dtype: DTypeLike | None = None) -> Mixture:
 def safe_log(values: jax.Array) -> jax.Array:
     """The logarithm, or 0 at 0."""
     return jnp.log(jnp.where(values > 0, values, 1))
+
+
+def log_density(prior: Prior, poses: ArrayLike, *, noise: ArrayLike | None = None) -> jax.Array:
+    """The log probability density of 3D poses, as a term for an objective of your own.
+
+    The prior is a mixture, with a Student-t of 4 degrees of freedom for each simplex. The density
+    integrates to 1, so the temperature plays no part. It is smooth in all its arguments.
+
+    Args:
+        prior: From `fit_prior` or `default_prior`.
+        poses: Shape (..., J, 3), in the prior's unit and frame: pass others through `face_forward`.
+        noise: Shape (): a standard deviation that widens every coordinate, in the prior's unit. By
+            default 2% of the figure's radius, about 10 mm of a person. A tenth of that is always
+            added in quadrature, since a root that never moves would have no density.
+
+    Returns:
+        Log densities of shape (...,).
+
+    Example:
+        >>> from asx_jax.pose import default_prior
+        >>> prior = default_prior()
+        >>> usual = prior.model.sphere.center.reshape(17, 3)
+        >>> upright, upside_down = log_density(prior, [usual, -usual])
+        >>> bool(upright > upside_down)
+        True
+    """
+    check_prior(prior)
+    poses = as_shaped(poses, "poses", (prior.num_joints, 3))
+    checks.check_finite(poses, "poses")
+    if noise is not None:
+        noise = checks.as_scalar(noise, "noise", poses.dtype, allow_zero=True)
+    return call(_log_density, prior, noise, Rows(poses, poses.ndim - 2))
+
+
+def _log_density(prior: Prior, noise: jax.Array | None, poses: jax.Array) -> jax.Array:
+    mixture = as_mixture(prior, jnp.result_type(prior.bases, poses))
+    radius, size = mixture.radius, len(mixture.origin)
+    noise = DEFAULT_NOISE * radius if noise is None else noise
+    blur = (noise**2 + (LEAST_NOISE * radius) ** 2) * jnp.eye(size, dtype=radius.dtype)
+    whitener, log_volume = whitening(mixture.covariance + blur[None])
+
+    @jax.checkpoint
+    def block(poses: jax.Array) -> jax.Array:
+        offsets = poses.reshape(1, len(poses), size).astype(radius.dtype) - mixture.mean[:, None]
+        sq_distance = jnp.sum(dot(offsets, whitener.mT) ** 2, axis=2)
+        log_weight = (mixture.log_probability - log_volume)[:, None]
+        return jax.nn.logsumexp(log_weight + log_student_t(sq_distance, size), axis=0)
+
+    return in_blocks(block, poses, _BLOCK)

@@ -1,6 +1,8 @@
 """The pose prior: a simplicial model, and a Gaussian about each of its simplices."""
 
 import dataclasses
+import functools
+from pathlib import Path
 from typing import Any, Literal
 
 import jax
@@ -8,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from asx_jax._archive import read_archive
 from asx_jax._linalg import divide, dot, norm, relative
 from asx_jax._runtime import ArrayLike, Weighted, call, checks
+from asx_jax.complex import SimplexComplex
 from asx_jax.density import moments, neighbours, rounding
 from asx_jax.model import Encoding, Model, encode, fit
 from asx_jax.pose._batch import as_poses
 from asx_jax.pose._names import find_hips, mirror_joints
 from asx_jax.pose._skeleton import H36M, Skeleton
 from asx_jax.projection import to_dense
+from asx_jax.sphere import SphereMap
 
 # A simplex has too few poses for a covariance of its own, so it borrows these shares of three
 # others. They were chosen on validation trials and actions of CMU's motion capture.
@@ -214,12 +219,6 @@ def _statistics(
     return scale, length.max() / scale, mean, factor, temperature
 
 
-def probabilities(prior: Prior) -> jax.Array:
-    """Shape (T,): those of the simplices, whatever an optimiser has done to their entries."""
-    sizes = abs(prior.model.complex.probability)
-    return sizes / sizes.sum()
-
-
 def check_prior(prior: Any) -> None:
     """Refuse anything but one well-formed prior."""
     if not isinstance(prior, Prior):
@@ -243,11 +242,40 @@ def check_prior(prior: Any) -> None:
         "reach": (),
         "temperature": (),
     }
-    for name, shape in shapes.items():
-        value = getattr(prior, name)
-        if np.shape(value) != shape:
-            raise ValueError(f"prior.{name} must have shape {shape}, not {np.shape(value)}")
-        if shape:
-            checks.check_finite(value, f"prior.{name}")
-        else:
-            checks.as_scalar(value, f"prior.{name}", float)
+    checks.check_fields(prior, "prior", shapes)
+
+
+def default_prior() -> Prior:
+    """A prior over everyday and athletic human poses, on the 17 joints of `H36M`, in millimetres.
+
+    Its poses have the pelvis at the origin and y up, and face +z. It was trained on 60,000 poses,
+    half of them mirrored, from 2,101 trials of adults who walk, dance, play sports, tumble, sit
+    and lie down. The data is from mocap.cs.cmu.edu, which was created with funding from
+    NSF EIA-0196217. So do not score it on CMU's poses.
+
+    Example:
+        >>> prior = default_prior()
+        >>> prior.num_joints, prior.skeleton.names[:2]
+        (17, ('pelvis', 'right_hip'))
+    """
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(_read_default())
+
+
+@functools.cache
+def _read_default() -> Prior:
+    """An ordinary saved prior, put together here since `io` is built on this package.
+
+    `experiments/lift_default_prior.py` makes the file.
+    """
+    _, arrays = read_archive(Path(__file__).with_name("default_prior.asx"))
+
+    def part(prefix: str) -> dict[str, Any]:
+        inside = {
+            name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)
+        }
+        return {name: array for name, array in inside.items() if "/" not in name}
+
+    sphere = SphereMap(**part("model/sphere/"), kind="center")
+    model = Model(sphere, SimplexComplex(**part("model/complex/")), **part("model/"))
+    return Prior(model, **part(""), skeleton=H36M)

@@ -8,11 +8,11 @@ To study a manifold, fit with `sphere="stereographic"`. For its Betti numbers, a
 The other functions describe the model's own simplices, in which pruning and noise leave holes.
 """
 
-from asx_jax.topology._extremes import extreme_vertices
 from asx_jax.topology._faces import Simplex as Simplex
 from asx_jax.topology._faces import (
     boundary_simplices,
     boundary_vertices,
+    extreme_vertices,
     faces,
     maximal_simplices,
     simplices,

@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 
 from asx_jax._runtime import ArrayLike, checks, to_host
-from asx_jax.model import Model
+from asx_jax.model import Model, check_model
 from asx_jax.sphere import to_sphere
 from asx_jax.topology._homology import pair_up
 from asx_jax.topology._witness import Chain, witness_filtration
@@ -90,7 +90,7 @@ def persistence(
         The witness complex is de Silva and Carlsson's, "Topological estimation using witness
         complexes" (2004). The relaxation is that of GUDHI's `StrongWitnessComplex`.
     """
-    checks.check_type(model, "model", Model, "fit")
+    check_model(model)
     checks.refuse_traced("the data set the answer's size, so call this outside jit", model, data)
     max_dimension = checks.as_count(max_dimension, "max_dimension", 0)
     max_relaxation = float(checks.as_scalar(max_relaxation, "max_relaxation", float))

@@ -28,12 +28,8 @@ _SECONDS_A_TURN = 6.0
 _ELEVATION = math.radians(16)
 _SHADES = 5  # between the paper and each ink
 
-_PAPER, _PICTURE, _FLOOR, _SHADOW = (
-    (255, 255, 255),
-    (244, 245, 247),
-    (222, 225, 230),
-    (200, 204, 210),
-)
+_PAPER, _PICTURE = (255, 255, 255), (244, 245, 247)
+_FLOOR, _SHADOW = (222, 225, 230), (200, 204, 210)
 _LEFT, _RIGHT, _MIDDLE = (0, 114, 178), (213, 94, 0), (60, 64, 72)
 
 _SIDE = (("shoulder", "elbow", "wrist"), ("shoulder", "hip", "knee", "ankle", "heel", "big_toe"))
