@@ -16,8 +16,15 @@ from asx_jax.sklearn import SimplexClassifier, SimplexImputer, SimplexTransforme
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::asx_jax.FitWarning")
-@parametrize_with_checks([SimplexClassifier(4), SimplexImputer(4), SimplexTransformer(4)])
+@parametrize_with_checks([SimplexClassifier(4), SimplexTransformer(4)])
 def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::asx_jax.FitWarning")
+@parametrize_with_checks([SimplexImputer(4)])
+def test_the_imputers_estimator_checks(estimator, check):
     check(estimator)
 
 

@@ -7,10 +7,14 @@ import os
 import sys
 from pathlib import Path
 
+import jax
+
 import asx_jax
 
 sys.path.insert(0, str(Path(__file__).parent))
 os.environ.pop("MPLBACKEND", None)  # it would keep the pictures out of the notebooks
+if jax.__version_info__ < (0, 11):  # as in tests/conftest.py, so that they compile sooner
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 # Every page is listed here, under its heading in the sidebar. The build fails on one that is not.
 navigation = {

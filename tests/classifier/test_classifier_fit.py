@@ -206,7 +206,7 @@ def test_traced_labels_are_refused():
         jax.jit(lambda labels: asx.fit_classifier(KEY, np.eye(3), labels, 4))(np.arange(3))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_semeion_at_the_papers_setting(data_dir):
     pixels, digits = asx.datasets.read_semeion(data_dir("semeion"))
     scores = []

@@ -33,7 +33,7 @@ def test_the_loss_is_the_documented_cross_entropy():
 @pytest.mark.parametrize(
     "optimizer",
     [
-        optax.lbfgs(),
+        pytest.param(optax.lbfgs(), marks=pytest.mark.exhaustive),
         optax.chain(optax.sgd(0.1), optax.scale_by_backtracking_linesearch(10)),
         optax.MultiSteps(optax.noisy_sgd(0.05, eta=1e-6, key=0), 2),
     ],

@@ -63,7 +63,7 @@ def test_another_table_compiles_nothing_and_progress_shows(compilations, capsys)
     assert "tuning the bases" in capsys.readouterr().err
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_whole_search_suits_a_table_in_mixed_units():
     wine = pytest.importorskip("sklearn.datasets").load_wine()
     data, labels = wine.data[::2], wine.target[::2]

@@ -354,7 +354,7 @@ def test_tune_keeps_the_flags_given_and_prints_those_that_repeat_its_fit(run):
     assert_saved("new", asx.load("again"))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_demo_with_and_without_matplotlib(run, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "matplotlib.figure", None)
@@ -435,7 +435,7 @@ def test_a_new_process_samples_and_stops_quietly_when_its_reader_does():
         ("cmu_mocap", "cmu_poses.npz", "--array poses", 60200),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_real_data_fits_and_reconstructs_in_a_new_process(
     run, data_dir, folder, file, flags, num_rows
 ):

@@ -123,8 +123,8 @@ def test_a_calibrations_world_is_levelled_and_its_floor_found(run, tmp_path, wal
     np.testing.assert_allclose(heights, walk[:FRAMES, JOINTS, 1], atol=60)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("is_given", [False, True])
+@pytest.mark.exhaustive
 def test_a_camera_on_its_side_gives_what_an_upright_one_does(run, walk, is_given):
     points, (x, y, z) = film(walk[:FRAMES]), turn(0)[:, 1]
     np.save("upright.npy", points)

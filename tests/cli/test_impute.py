@@ -40,7 +40,7 @@ def test_gaps_are_filled_and_every_other_cell_stays(run):
     np.testing.assert_allclose(np.load("out.npy"), expected.mean, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fit_learns_from_incomplete_rows_as_impute_does(run):
     x = np.random.default_rng(0).uniform(-1, 1, 200)
     rows = np.c_[x, x**2, 2 * x]

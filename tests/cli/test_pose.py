@@ -100,7 +100,7 @@ def test_two_cameras_give_the_calibrations_world(run, filmed, truth, tmp_path):
     assert "poorly" in run(f"lift {TWO} -o m.npz").err
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_demo_lifts_its_clip(run, tmp_path):
     pytest.importorskip("PIL")
     out = run("demo pose").out
@@ -195,7 +195,7 @@ def test_fit_prior_gives_someone_who_stands_still_a_persons_bones(run, truth, gi
     assert bones - limbs - trunk in ({"left_shoulder nose"}, {"right_shoulder nose"})
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_prior_from_the_command_serves_lift(run, filmed, truth):
     np.save("poses.npy", datasets.articulated_clip(jax.random.key(1), 900, frame_rate=150.0))
     assert "900, from 1 file" in run(f"fit-prior poses.npy -o p.asx {QUICK}").out

@@ -9,7 +9,7 @@ import pytest
 PAGE = (Path(__file__).parents[2] / "docs" / "unmixing.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_commands_find_samsons_endmembers(run, data_dir):
     pytest.importorskip("matplotlib")
     from experiments.unmixing import matched, read_samson, unmix

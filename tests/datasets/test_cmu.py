@@ -68,7 +68,7 @@ def test_the_experiments_name_both_layouts_when_neither_is_there(tmp_path):
         mocap.load_poses(tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_real_trials_match_the_reference_to_a_hundredth_of_a_millimetre(data_dir):
     folder, reference_file = data_dir("cmu_mocap"), data_dir("cmu_mocap/cmu_poses.npz")
     with pytest.warns(UserWarning, match=r"09_10 \(4\), 16_15 \(2\), 16_23 \(3\)$"):

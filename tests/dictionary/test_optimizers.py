@@ -74,6 +74,7 @@ def test_train_step_trains(name):
 
 
 @cases(ALL.keys() - {"backtracking", "polyak", "plateau", "its transformation", "chained default"})
+@pytest.mark.exhaustive
 def test_fit_bases_comes_near_the_default(name):
     bases, info = asx.fit_bases(KEY, POINTS, 6, optimizer=ALL[name])
     assert info.status != asx.Status.INVALID

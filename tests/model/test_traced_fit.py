@@ -104,7 +104,7 @@ def test_a_row_of_no_weight_is_padding_whatever_it_holds(sweep):
     assert np.isfinite(found.complex.bases).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_without_pruning_in_a_scan():
     unpruned = functools.partial(
         asx.fit, data=ROWS, num_bases=6, sphere="stereographic", standardize=True, prune=False

@@ -24,11 +24,13 @@ def run(command, **variables):
     return done.stdout
 
 
-def test_four_devices():
-    command = [sys.executable, "-m", "pytest", "-q", "tests/parallel/devices.py"]
+@pytest.mark.parametrize("axes", ["not Auto", pytest.param("Auto", marks=pytest.mark.exhaustive)])
+def test_four_devices(axes):
+    command = [sys.executable, "-m", "pytest", "-q", "tests/parallel/devices.py", "-k", axes]
     assert " passed" in run(command, JAX_NUM_CPU_DEVICES="4")
 
 
+@pytest.mark.exhaustive
 def test_two_processes(tmp_path):
     isolated = ["unshare", "--map-root-user", "--net", "--uts"]
     if not shutil.which("unshare") or subprocess.run([*isolated, "true"]).returncode:

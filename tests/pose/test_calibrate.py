@@ -36,7 +36,7 @@ def test_a_camera_is_found_from_any_side_at_any_scale(prior, poses):
     assert not fit.status.any()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_too_little_for_a_camera(prior, points):
     few = points[:5].copy()
     few[0], few[1], few[2, 3:] = np.nan, 7.0, np.nan
@@ -45,7 +45,7 @@ def test_too_little_for_a_camera(prior, points):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fit))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_robust_loss_discounts_wrong_detections(prior, poses, points, camera, spoiled):
     image, wrong = spoiled
     clean = mean_error(pose.lift(prior, points, camera).pose, poses)
@@ -58,7 +58,7 @@ def test_the_robust_loss_discounts_wrong_detections(prior, poses, points, camera
     np.testing.assert_allclose(again.pose, fit.pose, atol=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_simplex_rule_with_wrong_detections_and_no_camera(
     prior, poses, points, camera, spoiled
 ):

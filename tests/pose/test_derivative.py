@@ -37,8 +37,13 @@ def outputs(prior, **options):
     ("rows", "options"),
     [
         pytest.param(4, {"shortlist": 4}, id="posterior"),
-        pytest.param(2, {"method": "simplex"}, id="simplex"),
-        pytest.param(1, {"robust": True, "num_starts": 6}, id="robust with no camera"),
+        pytest.param(2, {"method": "simplex"}, id="simplex", marks=pytest.mark.exhaustive),
+        pytest.param(
+            1,
+            {"robust": True, "num_starts": 6},
+            id="robust with no camera",
+            marks=pytest.mark.exhaustive,
+        ),
     ],
 )
 @pytest.mark.slow
@@ -137,7 +142,11 @@ def test_adam_on_every_float_leaf_leaves_a_prior_that_saves(prior, poses, points
     assert loss(saved) < loss(prior)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "simplex"}, {"robust": True}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, pytest.param({"method": "simplex"}, marks=pytest.mark.exhaustive), {"robust": True}],
+    ids=str,
+)
 @pytest.mark.slow
 def test_lifting_and_its_gradient_export(prior, points, camera, check_export, options):
     values, f = inputs(prior, points, camera, 2 if options else 40), outputs(prior, **options)

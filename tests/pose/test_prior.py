@@ -40,14 +40,14 @@ def test_the_unit_does_not_matter(prior, training, points, camera):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_normalised_prior_lifts_too(training, poses, points, camera):
     prior = pose.fit_prior(KEY, training, 12, "normalize", **OPTIONS)
     guess = mean_error(training.mean(axis=0), poses)
     assert mean_error(pose.lift(prior, points, camera).pose, poses) < guess / 5
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_under_jit_the_prior_is_padded_and_lifts_as_well(prior, training, poses, points, camera):
     traced = jax.jit(lambda x: pose.fit_prior(KEY, x, 12, **OPTIONS))(training)
     assert (len(traced.mean), traced.skeleton) == (10, None)

@@ -10,7 +10,7 @@ import pytest
 import asx_jax as asx
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_rows_sharded_on_auto_and_explicit_meshes(prior, points, camera, tmp_path):
     lifted = {
         m: asx.pose.lift(prior, points, camera, method=m).pose for m in ("posterior", "simplex")

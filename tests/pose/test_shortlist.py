@@ -17,7 +17,7 @@ def test_weights_vanish_at_the_end_of_the_list_and_survive_ties():
     np.testing.assert_allclose(np.exp(alone), [1, 0, 0], atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_twelve_of_many_simplices_are_nearly_as_good_as_all(poses, points, camera):
     prior = pose.default_prior()
     short, whole = (
@@ -53,7 +53,7 @@ def test_the_pose_does_not_jump_as_the_list_changes(prior, points, camera, known
     assert len(winners) > 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_covariance_is_calibrated_on_unseen_motion(data_dir):
     with np.load(data_dir("cmu_mocap") / "cmu_poses.npz") as data:
         poses = np.asarray(pose.face_forward(data["poses"][::20]))

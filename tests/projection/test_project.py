@@ -76,7 +76,7 @@ def test_large_problems_compile_and_are_exact(p, d):
     assert_feasible(code, bases, points)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_real_data_is_solved_exactly(data_dir):
     pixels = np.loadtxt(data_dir("semeion") / "semeion.data", np.float32)[:, :256]
     points, _ = asx.to_sphere(asx.fit_sphere(pixels), pixels)

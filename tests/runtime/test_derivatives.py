@@ -4,6 +4,7 @@ A case is a function of shared arguments and of one row. Its loss depends on two
 every float of the shared arguments, and of the rows, along a fixed random direction.
 """
 
+import dataclasses
 import functools
 import os
 import re
@@ -42,10 +43,10 @@ def model():
     return asx.Model(sphere, complex, np.zeros(4), np.ones(4))
 
 
-def classifier():
+def classifier(snippet_length=None):
     complexes = jax.tree.map(lambda x: np.stack([x, x]), model().complex)
     complexes.bases[1] *= -1
-    return asx.Classifier(model().sphere, complexes, (0, 1))
+    return asx.Classifier(model().sphere, complexes, (0, 1), snippet_length)
 
 
 def density():
@@ -97,6 +98,18 @@ def lift_clip(shared, clip):
     )
 
 
+def draws(bases, row):
+    """The concentrations stay fixed, since a rejection sampler has no finite differences."""
+    fixed = model()
+    complex = dataclasses.replace(fixed.complex, bases=bases + row / 10)
+    return asx.sample(KEY, dataclasses.replace(fixed, complex=complex), 3)
+
+
+def stepped(bases, rows):
+    state = dataclasses.replace(asx.init(KEY, BASES, 9), bases=0.9 * bases)
+    return asx.train_step(state, rows)[0].bases
+
+
 def points(f, shared=model, bad=np.nan):
     return Case(f, shared, lambda: POINTS, bad)
 
@@ -124,6 +137,11 @@ CASES = {
     "reconstruct": points(asx.reconstruct),
     "basis_weights": points(asx.basis_weights),
     "class_distances": points(asx.class_distances, classifier),
+    "sequence_distances": sets(
+        lambda fitted, rows: asx.sequence_distances(fitted, [rows[:, :2]]), lambda: classifier(2)
+    ),
+    "sample": points(draws, lambda: BASES, None),
+    "train_step": sets(stepped, lambda: BASES),
     "log_density": points(asx.log_density, density, np.inf),
     "condition": points(lambda d, row: asx.condition(d, row.at[1].set(np.nan)), density, np.inf),
     "condition, with a matrix": points(
@@ -141,6 +159,12 @@ CASES = {
     ),
     "dirichlet.log_density": Case(
         dirichlet.log_density, lambda: np.ones(3) * 2, lambda: WEIGHTS, 0
+    ),
+    "dirichlet.fit": Case(
+        lambda weight, rows: dirichlet.fit(rows, sample_weight=weight),
+        lambda: np.arange(1.0, 7),
+        lambda: WEIGHTS,
+        None,
     ),
     "pose.center": figure(pose.center),
     "pose.face_forward": figure(pose.face_forward),
@@ -164,11 +188,12 @@ CASES = {
     ),
 }
 
-
-# Each of these takes long to compile, and adds little to another. Set ASX_EVERY_CALL to run them.
-COSTLY = "reconstruct|basis_weights|class_dist|encode|sample|objective|camera|simplex|matrix"
-seldom = pytest.mark.skipif("ASX_EVERY_CALL" not in os.environ, reason="ASX_EVERY_CALL is not set")
-NAMES = [pytest.param(name, marks=[seldom] * bool(re.search(COSTLY, name))) for name in CASES]
+# Each of these takes long to compile, and adds little to another.
+COSTLY = "reconstruct|basis_weights|_distances|encode|sample|objective|camera|simplex|matrix|step"
+NAMES = [
+    pytest.param(name, marks=[pytest.mark.exhaustive] * bool(re.search(COSTLY, name)))
+    for name in CASES
+]
 
 
 def is_float(leaf):
@@ -268,7 +293,10 @@ def compare_with_one_device(name):
 
 
 @pytest.mark.slow
-def test_four_devices_give_one_devices_gradient():
-    script = f"from {__name__} import *; compare_with_one_device('project')"
+@pytest.mark.parametrize(
+    "name", ["project", pytest.param("pose.lift_sequence", marks=pytest.mark.exhaustive)]
+)
+def test_four_devices_give_one_devices_gradient(name):
+    script = f"from {__name__} import *; compare_with_one_device({name!r})"
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4"}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)

@@ -86,6 +86,7 @@ with jax.set_mesh(jax.make_mesh((2,), ("rows",))):
 """
 
 
+@pytest.mark.exhaustive
 def test_results_stay_on_their_device_and_a_mesh_needs_no_jit():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
     subprocess.run([sys.executable, "-c", ON_DEVICES], env=environment, check=True)

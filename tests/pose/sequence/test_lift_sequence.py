@@ -207,7 +207,7 @@ def test_two_cameras_measure_the_world_in_their_own_unit(body, views, rig, motio
     assert found.up[1] > 0.98
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_one_frame_of_a_detectors_joints(body, clip, lens, truth):
     names = pose.LAYOUTS["coco17"]
     shared = [name for name in names if name in pose.H36M.names]
@@ -231,7 +231,7 @@ def test_a_long_clip_is_joined_without_seams(body, views, lens, rig, motion):
     assert done[-1] == (1440, 1440)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_under_jit_and_vmap_a_bad_clip_leaves_the_others_alone(body, clip, lens, fit):
     batch = np.stack([clip, changed(clip, (3, 2, 0), np.inf)])
     found = jax.jit(jax.vmap(lift_sequence, (None, 0, None)))(body, batch, lens)
@@ -241,7 +241,7 @@ def test_under_jit_and_vmap_a_bad_clip_leaves_the_others_alone(body, clip, lens,
     assert found.objective[1] == np.inf
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_derivatives_match_finite_differences_for_a_skeleton_of_its_own(motion, views, rig, x64):
     joints, rng = [0, 2, 5, 8, 12, 15], np.random.default_rng(0)
     skeleton = pose.Skeleton(("a", "left_b", "right_b", "c", "d", "e"), (None, 0, 0, 0, 3, 3))

@@ -23,7 +23,7 @@ def test_frames_after_num_frames_play_no_part(body, clip, lens, junk):
     assert not np.asarray(padded.seen)[36:].any()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_clips_of_different_lengths_batch(body, clip, lens):
     def lift(count):
         return lift_sequence(body, np.tile(clip, (2, 1, 1))[:70], lens, num_frames=count)
@@ -34,7 +34,7 @@ def test_clips_of_different_lengths_batch(body, clip, lens):
     assert found.status.tolist() == [asx.Status.OPTIMAL] * 2 + [asx.Status.INVALID]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_depth_reading_sets_the_scale_and_has_a_derivative(body, clip, lens, truth):
     """One view leaves the scale free, so a reading that is 1% further makes all 1% larger."""
     confidence = np.ones((32, 17), np.float32)
