@@ -44,7 +44,7 @@ def model():
 
 
 def classifier(snippet_length=None):
-    complexes = jax.tree.map(lambda x: np.stack([x, x]), model().complex)
+    complexes = jax.tree.map(lambda x: np.stack([x, x])[:, None], model().complex)
     complexes.bases[1] *= -1
     return asx.Classifier(model().sphere, complexes, (0, 1), snippet_length)
 

@@ -228,7 +228,7 @@ def _motion(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
 # A joint that is still in the image may rest on the floor. Ankles, and then the other joints:
 _ANKLE_REST, _OTHER_REST = 0.04, 0.1  # radii: how near to the resting level it then is
 _ANKLE_ODDS, _OTHER_ODDS = 50.0, 20.0  # the odds that one at that very level does
-_FLOOR_POWER = 2.0  # nats
+_ANKLE_POWER, _OTHER_POWER = 2.0, 0.5  # nats. More would flatten a body that lies still.
 
 
 def _is_ankle(problem: Problem) -> np.ndarray:
@@ -252,7 +252,8 @@ def contacts(problem: Problem, squared: Squares) -> jax.Array:
 def _floor(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
     """A still joint is on the floor or else anywhere, so one that is far above feels no pull."""
     gain = problem.seen.stillness * jnp.log1p(_odds_of_resting(problem, squared, blur))
-    cost = -_FLOOR_POWER * gain.sum(axis=1) / problem.frames_between(_IMAGE_RATE)
+    power = jnp.where(_is_ankle(problem), _ANKLE_POWER, _OTHER_POWER).astype(gain.dtype)
+    cost = -jnp.sum(power * gain, axis=1) / problem.frames_between(_IMAGE_RATE)
     return jnp.where(problem.subject.grounded, cost, 0)
 
 
