@@ -294,9 +294,11 @@ def compare_with_one_device(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["project", pytest.param("pose.lift_sequence", marks=pytest.mark.exhaustive)]
+    ("name", "double"),
+    # In float32 a clip's gradient is itself known only to about 4e-4.
+    [("project", "0"), pytest.param("pose.lift_sequence", "1", marks=pytest.mark.exhaustive)],
 )
-def test_four_devices_give_one_devices_gradient(name):
+def test_four_devices_give_one_devices_gradient(name, double):
     script = f"from {__name__} import *; compare_with_one_device({name!r})"
-    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4"}
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": double}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
