@@ -1,7 +1,5 @@
 """The arguments of `lift_sequence`, checked."""
 
-import warnings
-
 import jax
 import numpy as np
 
@@ -99,7 +97,7 @@ def as_height(
             "height needs a prior whose skeleton names both ankles, knees, hips and shoulders"
         )
     if height is not None and num_cameras > 1:
-        warnings.warn("ignoring height, since several cameras measure the scale", stacklevel=3)
+        checks.warn("ignoring height, since several cameras measure the scale")
     return as_optional(height if num_cameras == 1 else None, "height", dtype)
 
 
