@@ -89,7 +89,7 @@ class Body(NamedTuple):
         mean: Shape (J, 3): of the whole mixture.
         means: Shape (T, J, 3): each component's.
         precisions: Shape (T, D, D): each component's. They ignore translations.
-        quadratic: The same, as `_upper_blocks`, which saves a third of the multiplications.
+        quadratic: The same, `_packed`, which saves half of the multiplications.
         linear: Shape (T, D): a component's squared Mahalanobis distance, at an offset x from
             `mean`, is `x @ precisions[t] @ x - 2 * linear[t] @ x + constant[t]`.
         constant: Shape (T,).
@@ -108,7 +108,7 @@ class Body(NamedTuple):
     mean: jax.Array
     means: jax.Array
     precisions: jax.Array
-    quadratic: tuple[jax.Array, ...]
+    quadratic: jax.Array
     linear: jax.Array
     constant: jax.Array
     log_peak: jax.Array
@@ -121,21 +121,26 @@ class Body(NamedTuple):
 
     def sq_distances(self, offsets: jax.Array) -> jax.Array:
         """The squared Mahalanobis distances (F, T) of poses at offsets (F, D) from the mean."""
-        total, size = self.constant[None] - 2 * dot(offsets, self.linear.T), len(self.mean)
-        for at, block in zip(range(0, 3 * size, size), self.quadratic, strict=True):
-            products = offsets[:, at : at + size, None] * offsets[:, None, at:]
-            total += dot(products.reshape(len(offsets), -1), block)
-        return total
+        # Without the barrier, XLA:CPU would merge the reshape in, and lose the vector lanes.
+        products = jax.lax.optimization_barrier(_rolled(offsets) * offsets[:, None])
+        total = dot(products.reshape(len(offsets), -1), self.quadratic)
+        return total - 2 * dot(offsets, self.linear.T) + self.constant[None]
 
 
-def _upper_blocks(matrices: jax.Array) -> tuple[jax.Array, ...]:
-    """Symmetric matrices (T, 3 J, 3 J) as three block rows (..., T), from the diagonal on."""
-    size, blocks = matrices.shape[1] // 3, []
-    for at in range(0, 3 * size, size):
-        repeats = np.where(np.arange(at, 3 * size) < at + size, 1, 2).astype(matrices.dtype)
-        block = repeats[None, None] * matrices[:, at : at + size, at:]
-        blocks.append(block.reshape(len(matrices), -1).T)
-    return tuple(blocks)
+def _rolled(vectors: jax.Array) -> jax.Array:
+    """Vectors (n, D) rolled back by 0 to D // 2 places, (n, K, D): each entry meets every other."""
+    size, count = vectors.shape[1], vectors.shape[1] // 2 + 1
+    # Read in rows that are one entry too long, each copy starts one place later.
+    copies = jnp.tile(vectors, (1, count + 1))[:, : count * (size + 1)]
+    return copies.reshape(len(vectors), count, size + 1)[:, :, :size]
+
+
+def _packed(matrices: jax.Array) -> jax.Array:
+    """Symmetric matrices (T, D, D) as coefficients (K D, T) of a vector times itself `_rolled`."""
+    size = matrices.shape[1]
+    shift, row = np.indices((size // 2 + 1, size), np.int32).reshape(2, -1)
+    repeats = np.where(2 * shift % size == 0, 1, 2).astype(matrices.dtype)
+    return repeats[:, None] * jnp.moveaxis(matrices, 0, 2)[row, (row + shift) % size]
 
 
 def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
@@ -163,7 +168,7 @@ def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
         mean=poses[0],
         means=poses[1:],
         precisions=precisions,
-        quadratic=_upper_blocks(precisions),
+        quadratic=_packed(precisions),
         linear=linear,
         constant=jnp.sum(linear * offsets, axis=1),
         log_peak=log_peak - log_peak.max(),

@@ -37,32 +37,32 @@ def gauss_newton(
     shared = shared_precision(problem) / len(x.frames)
 
     def block_row(row: tuple) -> _banded.BlockRow:
-        frame, normals, start, weight, bands, stiffness = row
+        frame, points, start, weight, bands, stiffness = row
         own, previous, second = (
             jnp.pad(jnp.kron(band, jnp.eye(3, dtype=dtype)), (0, 3)) for band in bands
         )
         own = block_diag(own + _RIDGE * jnp.eye(n, dtype=dtype), shared)
         unknowns = jnp.concatenate([frame, x.shared])
-        own += _frame_block(problem, unknowns, normals, start, weight)
+        own += _frame_block(problem, unknowns, points, start, weight)
         if stiffness is not None:
             own += _penalty_block(problem, unknowns, stiffness)
         return _banded.BlockRow(own, previous, second)
 
-    rows = x.frames, problem.seen.normals, problem.rotations, own, bands, _stiffness(problem, x)
+    rows = x.frames, problem.seen.points, problem.rotations, own, bands, _stiffness(problem, x)
     return _banded.factorize(block_row, rows, damping)
 
 
 def _frame_block(
-    problem: Problem, x: jax.Array, normals: jax.Array, start: jax.Array, weight: Residuals
+    problem: Problem, x: jax.Array, points: jax.Array, start: jax.Array, weight: Residuals
 ) -> jax.Array:
     """`J.T @ W @ J` in one frame's unknowns and the shared ones. `weight.pose` is a flat matrix."""
     size = problem.body.mean.size
     n = size + 3
-    push = jax.linearize(lambda x: residuals(problem, x[n:], x[:n], normals, start), x)[1]
+    push = jax.linearize(lambda x: residuals(problem, x[n:], x[:n], points, start), x)[1]
     # The Jacobian is kept transposed: XLA:CPU is several times slower at a small `a.T @ b`.
     jacobian = jax.vmap(push)(jnp.eye(len(x), dtype=x.dtype))
     weighted = jax.tree.map(
-        lambda w, part: w.reshape((1, *w.shape) + (1,) * (part.ndim - w.ndim - 1)) * part,
+        lambda w, part: lax.broadcast_to_rank(w, part.ndim) * part,
         weight._replace(pose=None),  # type: ignore[arg-type]
         jacobian._replace(pose=None),
     )._replace(pose=dot(jacobian.pose, weight.pose.reshape(size, size)))

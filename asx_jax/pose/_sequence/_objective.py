@@ -25,7 +25,7 @@ class Residuals(NamedTuple):
     """What one frame's unknowns leave unexplained; or, with a leading axis F, their squares.
 
     Attributes:
-        image: Shape (V, J, 2): the reprojection errors, as lengths at the figure's rough depth.
+        image: Shape (2, V, J): the reprojection errors, as lengths at the figure's rough depth.
             Squared, shape (F, V, J).
         pose: Shape (3 J,): the pose along the prior's axes, less the prior's mean. Squared, shape
             (F, T): the Mahalanobis distance from each component.
@@ -65,17 +65,18 @@ _NEAREST = 0.1  # the least depth of a joint, over the figure's rough depth
 
 
 def residuals(
-    problem: Problem, shared: jax.Array, frame: jax.Array, normals: jax.Array, start: jax.Array
+    problem: Problem, shared: jax.Array, frame: jax.Array, points: jax.Array, start: jax.Array
 ) -> Residuals:
-    """Those of a frame (3 J + 3,) with rays' `normals` (V, J, 2, 3) and a `start`ing rotation."""
+    """Those of a frame (3 J + 3,) with its rays' `points` (V, J, 2) and a `start`ing rotation."""
     subject, joints, seen = problem.subject_at(shared), joints_of(frame), problem.seen
     from_cameras = joints[None] - problem.centres[:, None] / subject.radius
-    depth = jnp.sum(from_cameras * seen.rotation[:, None, 2], axis=2) / seen.depth[:, None]
-    off_ray = jnp.sum(normals * from_cameras[:, :, None], axis=3)
+    # The coordinates are kept apart, since XLA:CPU is slow at a sum over a short last axis.
+    x, y, z = jnp.unstack(dot(from_cameras, seen.rotation.mT), axis=2)
+    depth = jnp.maximum(z / seen.depth[:, None], _NEAREST)
     centred, rotation = joints - joints.mean(axis=0, keepdims=True), dot(start, turn(frame[-3:]))
     up_in_views, height = dot(seen.rotation, subject.up), dot(joints, subject.up) - subject.floor
     return Residuals(
-        image=off_ray / jnp.maximum(depth, _NEAREST)[..., None],
+        image=jnp.stack([(x - points[..., 0] * z) / depth, (y - points[..., 1] * z) / depth]),
         pose=(dot(centred, rotation) - problem.body.mean).ravel(),
         tilt=rotation[:, 1] - subject.up,
         stretch=problem.anatomy.bones_of(joints)[1] - subject.lengths,
@@ -88,11 +89,11 @@ def residuals(
 
 def squares(problem: Problem, x: Unknowns) -> Squares:
     """The squared residuals of all the frames."""
-    rows = x.frames, problem.seen.normals, problem.rotations
+    rows = x.frames, problem.seen.points, problem.rotations
     each = jax.vmap(lambda row: residuals(problem, x.shared, *row))(rows)
     own = jax.tree.map(jnp.square, each)
     own = own._replace(
-        image=own.image.sum(axis=3),
+        image=own.image[:, 0] + own.image[:, 1],
         pose=problem.body.sq_distances(each.pose),
         tilt=own.tilt.sum(axis=1),
     )
@@ -152,7 +153,7 @@ def _prior_weight(problem: Problem) -> jax.Array:
 
 def _log_densities(body: Body, squared: Squares) -> jax.Array:
     """Shape (F, T): of each Student-t component, times its probability."""
-    distance = jnp.log1p(jnp.maximum(squared.own.pose, 0) / _PRIOR_TAIL)
+    distance = jnp.log(1 + jnp.maximum(squared.own.pose, 0) / _PRIOR_TAIL)
     return body.log_peak[None] - (_PRIOR_TAIL + body.mean.size - 3) / 2 * distance
 
 
