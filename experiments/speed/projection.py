@@ -96,7 +96,7 @@ def run(workloads: Workloads, out: Path) -> None:
     header = ["workload", "p", "d", "rows", "support", "optimal", "gap", "computeXtX"]
     header += ["us a point", "SPAMS", *MODES]
     means = [statistics.geometric_mean(row[i] for row in learned) for i in range(-len(MODES), 0)]
-    mean = ("geometric mean of the first four", *[""] * (len(header) - 4), *means)
+    mean = ("geometric mean of the first four", *[""] * (len(header) - len(MODES) - 1), *means)
     write_table(out / "projection.md", header, [*rows, mean])
     header = ["p", "d", "support", "us a point, first stage", "both stages"]
     write_table(out / "second_stage.md", header, _second_stage_costs())
