@@ -21,7 +21,7 @@ from asx_jax.projection._frame import find_residual
 from asx_jax.projection._hull import Hull, make_hull
 from asx_jax.projection._ops import Batched, Ops, Sequential
 from asx_jax.projection._schedule import Schedule, by_schedule, for_each_row
-from asx_jax.projection._support import System, count_slots, solve_systems
+from asx_jax.projection._support import System, count_slots, heaviest_slot, solve_systems
 
 _CACHED_FLOATS, _LEAST_BLOCK = 2**18, 64
 
@@ -143,7 +143,8 @@ def _solve_on_support(
         The remainders (n, d), and the changes of weights (n, k) that make the moves.
     """
     weights, width = lax.stop_gradient(code.weights), vertices.shape[1]
-    anchor = jnp.arange(weights.shape[1])[None] == jnp.argmax(weights, axis=1, keepdims=True)
+    heaviest = jax.vmap(functools.partial(heaviest_slot, Sequential))(weights)
+    anchor = lax.broadcasted_iota(jnp.int32, weights.shape, 1) == heaviest[:, None]
     free = (weights > 0) & ~anchor
 
     def balanced(changes: jax.Array) -> jax.Array:

@@ -78,7 +78,7 @@ def _by_normal_equations(
     indices, weights, scores = (
         resize(leaf, slots.shape) for leaf in (system.indices, system.weights, system.scores)
     )
-    needed, heaviest = count_slots(ops, system.weights), _heaviest(ops, system.weights)
+    needed, heaviest = count_slots(ops, system.weights), heaviest_slot(ops, system.weights)
     count = jnp.where(needed > len(slots), 0, needed)
     origin = ops.at(indices, heaviest)
     anchor = ops.at(hull.vertices, origin)
@@ -122,7 +122,7 @@ def _by_orthogonalising(ops: Ops, hull: Hull, resumed: tuple[System, None]) -> S
     """Solve in the points' own space, at any scale."""
     indices, weights, unit, vector, scores = resumed[0]
     width, slots, count = len(vector), len(weights), count_slots(ops, weights)
-    anchor = ops.at(hull.vertices, ops.at(indices, _heaviest(ops, weights)))
+    anchor = ops.at(hull.vertices, ops.at(indices, heaviest_slot(ops, weights)))
 
     def extend(slot: jax.Array, frame: jax.Array) -> jax.Array:
         edge = (ops.at(hull.vertices, ops.at(indices, slot)) - anchor) / unit
@@ -137,7 +137,7 @@ def _by_orthogonalising(ops: Ops, hull: Hull, resumed: tuple[System, None]) -> S
     return solved[:width], -solved[width:]
 
 
-def _heaviest(ops: Ops, weights: jax.Array) -> jax.Array:
-    """The first of the largest weights (k,), as `jnp.argmax` finds it."""
+def heaviest_slot(ops: Ops, weights: jax.Array) -> jax.Array:
+    """The first of the largest weights (k,), which `jnp.argmax` finds slowly on a CPU."""
     slots = lax.iota(jnp.int32, len(weights))
     return len(weights) - ops.max(jnp.where(weights == ops.max(weights), len(weights) - slots, 1))
