@@ -6,6 +6,7 @@ drawn without regard to its direction would blow those columns up, so each basis
 
 import dataclasses
 import functools
+from statistics import NormalDist
 from typing import Generic, NamedTuple
 
 import jax
@@ -151,7 +152,9 @@ def _trial_draws(complex: SimplexComplex, count: int) -> tuple[jax.Array, ...]:
     the power 1 / a times Gamma(a + 1), and that is Wilson and Hilferty's cube of a normal.
     """
     rng, dtype = np.random.default_rng(0), complex.bases.dtype
-    noise = np.stack([rng.normal(size=count), rng.normal(size=count), rng.exponential(size=count)])
+    # Steps of the golden ratio spread each simplex's lengths evenly, where chance would miss tails.
+    even = list(map(NormalDist().inv_cdf, (0.5 + np.arange(count) * (5**0.5 - 1) / 2) % 1))
+    noise = np.stack([even, rng.normal(size=count), rng.exponential(size=count)])
     noise = lax.optimization_barrier(jnp.asarray(noise.astype(dtype)))  # or XLA folds it, slowly
     cumulative, rows = jnp.cumsum(complex.probability), jnp.arange(count, dtype=jnp.int32)
     simplex = jnp.searchsorted(cumulative, (rows.astype(dtype) + 0.5) / count * cumulative[-1])
