@@ -69,6 +69,8 @@ def groups(
     found = {group: [] for group in (*GROUPS, None)}
     for _, clip in excerpts(data, subjects):
         found[kind_of(clip)].append(clip - clip.mean(axis=(0, 1)))
+    if lacking := [group for group in GROUPS if not found[group]]:
+        raise ValueError(f"no clip of {lacking[0]} was found; get CMU's subjects {subjects}")
     return {
         group: [found[group][i] for i in np.resize(rng.permutation(len(found[group])), each)]
         for group in GROUPS
