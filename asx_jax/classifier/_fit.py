@@ -27,7 +27,7 @@ from asx_jax._runtime import (
 )
 from asx_jax.classifier._classifier import Classifier, check_trained
 from asx_jax.classifier._labels import Label, Labels, encode_labels
-from asx_jax.complex import SimplexComplex, in_fewer_slots, is_small
+from asx_jax.complex import SimplexComplex, in_fewer_slots, is_small, pad_complex
 from asx_jax.dictionary import (
     BATCH_SIZE,
     TOLERANCE,
@@ -309,4 +309,5 @@ def _in_slots(complexes: SimplexComplex, num_bases: int) -> SimplexComplex:
 def _with_less_padding(complexes: SimplexComplex) -> SimplexComplex:
     used = int(complexes.mask.any(axis=(0, 1, 3)).sum())
     kept = _FEW_SIMPLICES if used <= _FEW_SIMPLICES else bucket(used, _MANY_SIMPLICES)
-    return jax.tree.map(lambda leaf: leaf[:, :, :kept], complexes)
+    count, slots = complexes.mask.shape[2:]
+    return pad_complex(complexes, min(kept, count), slots)

@@ -91,13 +91,13 @@ def _check_fitted(bases: np.ndarray, probability: np.ndarray) -> None:
 
 
 def pad_complex(complex: SimplexComplex, num_simplices: int, num_slots: int) -> SimplexComplex:
-    """`complex` cut or padded to a shape."""
-    shape = (num_simplices, num_slots)
+    """`complex`, or each of a stack of them, cut or padded to a shape."""
+    shape = (*complex.mask.shape[:-2], num_simplices, num_slots)
     return SimplexComplex(
         complex.bases,
         resize(complex.vertices, shape),
         resize(complex.mask, shape),
-        resize(complex.probability, shape[:1]),
+        resize(complex.probability, shape[:-1]),
         resize(complex.concentration, shape, 1),
     )
 

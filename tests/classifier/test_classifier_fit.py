@@ -134,6 +134,13 @@ def test_the_whole_hull_measures_as_project_does(arcs):
     assert 1 < np.linalg.norm(fitted.complexes.bases, axis=-1).max() <= 1.5 + 1e-6
 
 
+@pytest.mark.slow
+def test_a_class_with_more_bases_than_simplices_keeps_them_all(arcs):
+    fitted = asx.fit_classifier(KEY, *arcs(0, (60, 60, 60)), 36, whole_hull=True)
+    assert fitted.complexes.bases.shape == (3, 1, 36, 6)
+    assert accuracy(fitted, *arcs(1)) >= 0.97
+
+
 @pytest.mark.parametrize("sphere", ["normalize", "stereographic"])
 def test_the_other_sphere_maps(arcs, sphere):
     assert accuracy(asx.fit_classifier(KEY, *arcs(0), 4, sphere), *arcs(1)) >= 0.97
