@@ -149,17 +149,8 @@ def fit_classifier(
     if batch_size is None:
         batch_size = min(BATCH_SIZE, jobs.rows.shape[-1] // 2)
     settings = make_settings(num_bases, optimizer, batch_size, max_steps, num_starts)
-    options = make_options(
-        data.dtype,
-        num_bases,
-        radius,
-        tolerance,
-        prune,
-        whole_hull,
-        max_simplices=max_simplices,
-        simplex_penalty=simplex_penalty,
-        dimension_penalty=dimension_penalty,
-    )
+    pruning = max_simplices, simplex_penalty, dimension_penalty
+    options = make_options(data.dtype, num_bases, radius, tolerance, prune, pruning, whole_hull)
 
     sphere_map = fit_sphere(data, sphere, sample_weight=weight, standardize=standardize)
     checks.require(functools.partial(examine, names=feature_names), data, weight, sphere_map)

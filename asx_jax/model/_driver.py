@@ -22,7 +22,7 @@ from asx_jax.model._options import FitOptions, warn_unconverged
 from asx_jax.model._process_group import ProcessGroup
 from asx_jax.model._progress import Progress
 from asx_jax.model._source import Data, Source, digest
-from asx_jax.model._stages import Sample, Summariser, run_stages
+from asx_jax.model._stages import Driver, Sample, Summariser, run_stages
 from asx_jax.sphere import (
     Kind,
     SphereMap,
@@ -88,7 +88,9 @@ def fit_on_host(request: Request, options: FitOptions) -> Model:
             options, controls=options.controls._replace(num_bases=np.int32(num_bases))
         )
         key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(request.key))
-        driver = _HostDriver(group, bars, source, totals.sum(), checkpoint, (unpadded, width))
+        host = _Host(group, bars, source, totals.sum(), checkpoint, (unpadded, width))
+        num_rows = int(group.gather(np.array([source.num_rows])).sum())
+        driver = Driver(host.train, host.summarise, num_rows)
         model = run_stages(key, sphere, moments, placed, num_bases, settings, options, driver)[0]
         return to_device(
             to_host(dataclasses.replace(model, feature_names=source.feature_names)), request.data
@@ -140,7 +142,7 @@ def _distinct(points: Any, enough: int) -> np.ndarray:
 
 
 @dataclasses.dataclass
-class _HostDriver:
+class _Host:
     """Trains a round at a time, so that it can be watched and saved, and reads rows in chunks."""
 
     group: ProcessGroup
@@ -149,10 +151,6 @@ class _HostDriver:
     total_weight: float
     checkpoint: Checkpoint | None
     unpadded: tuple[Settings, int]  # the settings and the points' width, as a checkpoint has them
-
-    @property
-    def num_rows(self) -> int:
-        return int(self.group.gather(np.array([self.source.num_rows])).sum())
 
     def train(
         self, key: jax.Array, rows: Weighted, controls: Controls, settings: Settings
@@ -193,9 +191,6 @@ class _HostDriver:
         (settings, width), dtype = self.unpadded, controls.radius.dtype
         rows = jax.ShapeDtypeStruct((1, width), dtype), jax.ShapeDtypeStruct((1,), dtype)
         return jax.eval_shape(lambda *x: start_run(*x, settings=settings), key, rows, controls)
-
-    def collect(self, tree: Any) -> Any:
-        return to_host(tree)
 
     def summarise(self, f: Summariser) -> Summary:
         total: list[Summary] = []

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +12,14 @@ import numpy as np
 
 from asx_jax._linalg import relative
 from asx_jax._runtime import ArrayLike, Weighted, bucket, call, checks, drive
-from asx_jax.dictionary import (
-    BATCH_SIZE,
-    TOLERANCE,
-    Controls,
-    Optimizer,
-    Settings,
-    Trained,
-    make_settings,
-    train_and_survey,
-)
-from asx_jax.model._coefficients import Summary
+from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer, make_settings, train_and_survey
 from asx_jax.model._driver import Request, fit_on_host
 from asx_jax.model._encode import on_sphere
 from asx_jax.model._first_pass import sample_size
 from asx_jax.model._model import Model
-from asx_jax.model._options import PRUNING, FitOptions, make_options
+from asx_jax.model._options import FitOptions, make_options
 from asx_jax.model._source import Data, is_stream
-from asx_jax.model._stages import Sample, Summariser, run_stages
+from asx_jax.model._stages import Driver, Sample, run_stages
 from asx_jax.projection import Status
 from asx_jax.sphere import KINDS, Kind, column_moments, from_moments
 
@@ -142,11 +132,10 @@ def fit(
         checkpoint,
         progress,
     )
-    given: list[Any] = [max_simplices, simplex_penalty, dimension_penalty]
-    pruning = dict(zip(PRUNING, given, strict=True))
+    pruning = max_simplices, simplex_penalty, dimension_penalty
 
     def options(dtype: np.dtype) -> FitOptions:
-        return make_options(dtype, num_bases, radius, tolerance, prune, **pruning)
+        return make_options(dtype, num_bases, radius, tolerance, prune, pruning)
 
     arrays = data if isinstance(data, jax.Array | list | tuple) else None
     # Under jit the key's data are traced, even if the key is a constant.
@@ -158,29 +147,8 @@ def fit(
     )
 
 
-class _TraceDriver(NamedTuple):
-    """Runs the stages straight through, on rows (n, d) and weights (n,) that are all at hand."""
-
-    rows: jax.Array
-    weight: jax.Array
-
-    @property
-    def num_rows(self) -> int:
-        return len(self.rows)
-
-    def train(
-        self, key: jax.Array, rows: Weighted, controls: Controls, settings: Settings
-    ) -> Trained:
-        return call(train_and_survey, key, rows, controls, settings=settings)
-
-    def collect(self, tree: Any) -> Any:
-        return tree
-
-    def summarise(self, f: Summariser) -> Summary:
-        return f(self.rows, self.weight)
-
-
 def _fit_in_trace(request: Request, make: Callable[[np.dtype], FitOptions]) -> Model:
+    """Run the stages straight through, on rows that are all at hand."""
     if request.checkpoint is not None or is_stream(request.data):
         raise ValueError("under jit or vmap, fit needs its data in one array, and no checkpoint")
     rows = checks.as_matrix(cast(ArrayLike, request.data), "data")
@@ -198,7 +166,7 @@ def _fit_in_trace(request: Request, make: Callable[[np.dtype], FitOptions]) -> M
     sample = Weighted(Sample(points, jnp.where(length > 0, weight, 0), length))
     surveyed = bucket(request.max_rows or sample_size(rows.shape[1]))
     settings = request.settings._replace(max_surveyed=surveyed)
-    driver = _TraceDriver(rows, weight)
+    driver = Driver(functools.partial(call, train_and_survey), lambda f: f(rows, weight), len(rows))
     model, info = run_stages(
         request.key, sphere, moments, sample, settings.num_bases, settings, options, driver
     )

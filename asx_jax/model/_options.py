@@ -1,6 +1,7 @@
 """The options that `fit` and `fit_classifier` share, beside the settings of their training."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -31,20 +32,19 @@ def make_options(
     radius: ArrayLike,
     tolerance: ArrayLike,
     prune: bool,
+    pruning: Sequence[ArrayLike | None],
     whole_hull: bool = False,
-    **pruning: ArrayLike | None,
 ) -> FitOptions:
-    """Check the options before any work is done."""
+    """Check the options before any work is done. `pruning` holds those that `PRUNING` names."""
     prune = bool(prune and not whole_hull)
-    given = [name for name, value in pruning.items() if value is not None]
+    given = [name for name, value in zip(PRUNING, pruning, strict=True) if value is not None]
     if given and not prune:
         needs = "prune=True and whole_hull=False" if whole_hull else "prune=True"
         raise ValueError(f"{given[0]} is an option of pruning, and those need {needs}")
-    limit = pruning["max_simplices"]
-    penalties = check_penalties(pruning["simplex_penalty"], pruning["dimension_penalty"], dtype)
+    limit, simplex_penalty, dimension_penalty = pruning
     return FitOptions(
         make_controls(num_bases, radius, tolerance, dtype),
-        penalties,
+        check_penalties(simplex_penalty, dimension_penalty, dtype),
         None if limit is None else checks.as_count(limit, "max_simplices"),
         prune,
         bool(whole_hull),

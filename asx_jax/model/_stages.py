@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import lax
 
-from asx_jax._runtime import Axes, Rows, Weighted, call, resize, to_host, with_shortcut
+from asx_jax._runtime import Axes, Rows, Weighted, call, prefer_host, resize, to_host, with_shortcut
 from asx_jax.complex import (
     MAX_POINTS,
     SearchIndex,
@@ -20,15 +20,7 @@ from asx_jax.complex import (
     prune_checked,
     search,
 )
-from asx_jax.dictionary import (
-    Controls,
-    FitInfo,
-    Settings,
-    Trained,
-    WeightedPoints,
-    draw_rows,
-    make_pool,
-)
+from asx_jax.dictionary import FitInfo, Settings, Trained, WeightedPoints, draw_rows, make_pool
 from asx_jax.model._coefficients import Placed, Summary, basis_lengths, make_model, summarise
 from asx_jax.model._encode import on_sphere
 from asx_jax.model._model import Model, padded_model, resize_model
@@ -52,23 +44,12 @@ class Sample(NamedTuple):
     length: jax.Array  # (n,)
 
 
-class Driver(Protocol):
+class Driver(NamedTuple):
     """What differs between a fit on the host and one inside a trace."""
 
-    @property
-    def num_rows(self) -> int:
-        """How many rows `summarise` goes through, in all processes."""
-
-    def train(
-        self, key: jax.Array, rows: Weighted, controls: Controls, settings: Settings
-    ) -> Trained:
-        """`start_run`, and `advance_run` to the end of its survey."""
-
-    def collect(self, tree: Any) -> Any:
-        """A result that every device holds, for the stages that run on one."""
-
-    def summarise(self, f: Summariser) -> Summary:
-        """The summary of every row of the data."""
+    train: Callable[..., Trained]  # takes the arguments of `train_and_survey`, and does as it does
+    summarise: Callable[[Summariser], Summary]  # gives the summary of every row of the data
+    num_rows: int  # how many those are, in all processes
 
 
 def run_stages(
@@ -84,8 +65,8 @@ def run_stages(
     """The model of a `Sample` under a fitted map, and how its training went."""
     num_columns, width = len(sphere.center), point_width(sphere.kind, len(sphere.center))
     dtype, training = sphere.center.dtype, dataclasses.replace(sample, tree=sample.tree[:2])
-    trained = driver.train(key, training, options.controls, settings)
-    many, few = driver.collect(call(_draw_samples, sample, light=True))
+    trained = driver.train(key, training, options.controls, settings=settings)
+    many, few = prefer_host(call(_draw_samples, sample, light=True))
 
     faces = trained.faces, trained.weight
     complex = choose_simplices(trained.bases, faces, many[:2], options)

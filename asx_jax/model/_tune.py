@@ -152,9 +152,9 @@ def _fit_and_test(
     key: jax.Array, sample: Sample, halves: list[np.ndarray], num_bases: int, given: dict[str, Any]
 ) -> tuple[np.ndarray, float]:
     """The bases (p, width) of one half, and their error on the other, by `fit`'s programs."""
-    (count, width), pruning = sample.points.shape, {name: given[name] for name in PRUNING}
+    (count, width), pruning = sample.points.shape, [given[name] for name in PRUNING]
     numbers = num_bases, given["radius"], given["tolerance"], given["prune"]
-    controls = make_options(sample.points.dtype, *numbers, **pruning).controls
+    controls = make_options(sample.points.dtype, *numbers, pruning).controls
     size = bucket(count, FEWEST_ROWS)
     settings = make_settings(num_bases, *(given[name] for name in _TRAINING))
     settings, room = with_room(settings._replace(max_surveyed=size), width, FEWEST_BASES)
