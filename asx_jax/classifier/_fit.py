@@ -162,8 +162,9 @@ def fit_classifier(
         key, (resize(points, shape), resize(weight, shape)), jobs, settings, options, names
     )
     bases = resize_points(sphere, resize(complexes.bases, (None, None, num_bases)), num_columns)
-    complexes = dataclasses.replace(_in_slots(complexes, num_bases), bases=bases)
-    return Classifier(sphere_map, trim(_with_less_padding, complexes), names, None, feature_names)
+    complexes = dataclasses.replace(complexes, bases=bases)
+    complexes = trim(functools.partial(_with_less_padding, num_bases), complexes)
+    return Classifier(sphere_map, complexes, names, None, feature_names)
 
 
 def _fit_complexes(
@@ -287,18 +288,9 @@ def _check_training(
         )
 
 
-def _in_slots(complexes: SimplexComplex, num_bases: int) -> SimplexComplex:
-    """`complexes` with no more slots than bases, which also takes padding out of a whole hull."""
-    shape = (None, None, None, min(num_bases, complexes.mask.shape[3]))
-    cut = {
-        name: resize(getattr(complexes, name), shape)
-        for name in ("vertices", "mask", "concentration")
-    }
-    return dataclasses.replace(complexes, **cut)
-
-
-def _with_less_padding(complexes: SimplexComplex) -> SimplexComplex:
+def _with_less_padding(num_bases: int, complexes: SimplexComplex) -> SimplexComplex:
+    """Few spare simplices, and no more slots than bases, which also unpads a whole hull."""
     used = int(complexes.mask.any(axis=(0, 1, 3)).sum())
     kept = _FEW_SIMPLICES if used <= _FEW_SIMPLICES else bucket(used, _MANY_SIMPLICES)
     count, slots = complexes.mask.shape[2:]
-    return pad_complex(complexes, min(kept, count), slots)
+    return pad_complex(complexes, min(kept, count), min(num_bases, slots))

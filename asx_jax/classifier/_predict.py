@@ -1,6 +1,6 @@
 """Prediction: the distance to each class, and the label of the nearest."""
 
-import functools
+import dataclasses
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from asx_jax.classifier._classifier import Classifier, as_data
 from asx_jax.classifier._labels import as_top, decode_labels
 from asx_jax.classifier._search import ClassDistances as ClassDistances
 from asx_jax.classifier._search import index_classes, search_all, search_contenders
-from asx_jax.complex import SearchIndex, SimplexComplex, padded_slots
+from asx_jax.complex import SearchIndex, pad_complex, padded_slots
 from asx_jax.model import on_sphere
 from asx_jax.sphere import padded_columns, resize_points, resize_sphere
 
@@ -99,17 +99,10 @@ def _prepare(classifier: Classifier, data: np.ndarray | jax.Array) -> tuple[Sear
     kind, complexes = classifier.sphere.kind, prefer_host(classifier.complexes)
     bases, rows = checks.same_dtype(checks.as_float(complexes.bases, "bases"), data)
     num_columns = padded_columns(kind, data.shape[-1])
-    classes = padded_rows(len(bases), _FEWEST_CLASSES)
+    classes, (count, slots) = padded_rows(len(bases), _FEWEST_CLASSES), complexes.mask.shape[2:]
     bases = resize(bases, (None, None, padded_slots(bases.shape[2])), None)
-    slots = functools.partial(
-        resize, shape=(classes, None, None, padded_slots(complexes.mask.shape[3]))
-    )
-    padded = SimplexComplex(
-        resize(resize_points(kind, bases, num_columns), (classes,)),
-        slots(complexes.vertices),
-        slots(complexes.mask),
-        resize(complexes.probability, (classes,)),
-        slots(complexes.concentration),
-    )
+    complexes = dataclasses.replace(complexes, bases=resize_points(kind, bases, num_columns))
+    complexes = pad_complex(complexes, count, padded_slots(slots))
+    padded = jax.tree.map(lambda leaf: resize(leaf, (classes,)), complexes)
     points, _ = on_sphere(resize_sphere(classifier.sphere, num_columns), rows)
     return call(index_classes, padded), points
