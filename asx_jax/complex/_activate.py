@@ -11,7 +11,7 @@ from asx_jax._linalg import divide, relative
 from asx_jax._runtime import ArrayLike, Rows, Weighted, call, checks, resize, trim
 from asx_jax.complex._complex import SimplexComplex, is_small, padded_slots, trimmed
 from asx_jax.dictionary import faces_of
-from asx_jax.projection import Code, project
+from asx_jax.projection import project
 
 
 def activate(
@@ -43,12 +43,8 @@ def activate(
     )
     weight = checks.as_sample_weight(sample_weight, len(points), points.dtype)
     radius = checks.as_scalar(radius, "radius", points.dtype)
-    code = project(bases, points, radius)
-    return activate_faces(bases, radius, call(_faces, bases, Rows(code)), weight)
-
-
-def _faces(bases: jax.Array, code: Code) -> jax.Array:
-    return faces_of(code, len(bases))
+    faces = call(faces_of, Rows(project(bases, points, radius)), num_bases=len(bases))
+    return activate_faces(bases, radius, faces, weight)
 
 
 def activate_faces(

@@ -62,10 +62,6 @@ class Conditional(NamedTuple):
     # `gain.T @ gain`, whatever is observed.
     gain: jax.Array
 
-    def take(self, index: jax.Array) -> "Conditional":
-        """Only some of the Gaussians."""
-        return Conditional(*(field[index] for field in self))
-
     def update(self, observed: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The innovations (T, m) of an observation (m,), and the means (T, d) given it."""
         innovation = einsum("tmn,tn->tm", self.whitener, observed[None] - self.image)

@@ -104,17 +104,14 @@ def sample(
     leading = tuple(checks.as_count(size, "shape", minimum=0) for size in sizes)
     shape = (*leading, *_arguments.common_shape(concentration=concentration, mask=mask))
     _arguments.check_concentration(concentration, mask)
-    return call(_sample, key, concentration, mask, shape=shape)
+    return call(draw_weights, key, concentration, mask, shape=shape)
 
 
-def _sample(
+def draw_weights(
     key: jax.Array, concentration: jax.Array, mask: jax.Array, *, shape: tuple[int, ...]
 ) -> jax.Array:
-    return draw_weights(key, jnp.broadcast_to(concentration, shape), jnp.broadcast_to(mask, shape))
-
-
-def draw_weights(key: jax.Array, concentration: jax.Array, mask: jax.Array) -> jax.Array:
-    """A draw for each row of `concentration` and `mask` (..., k): gammas over their sum."""
+    """Draws of a `shape` (..., k) that the two arrays broadcast to: gammas over their sum."""
+    concentration, mask = jnp.broadcast_to(concentration, shape), jnp.broadcast_to(mask, shape)
     valid = _is_concentration(concentration, mask)[..., None]
     mask &= valid
     alpha = jnp.where(mask, concentration, 1)

@@ -65,8 +65,9 @@ def _sample_rows(key: jax.Array, model: Model, rows: jax.Array) -> jax.Array:
         t = jnp.searchsorted(cumulative, level)
         # Some generators' draws depend on their shape, so that must not depend on the padding.
         k = complex.mask.shape[1]
-        slots = (resize(leaf[t], (bucket(k, 8),)) for leaf in (complex.concentration, complex.mask))
-        weights = draw_weights(weights_key, *slots)[:k]
+        shape = (bucket(k, 8),)
+        slots = (resize(leaf[t], shape) for leaf in (complex.concentration, complex.mask))
+        weights = draw_weights(weights_key, *slots, shape=shape)[:k]
         return t, weights.astype(dtype), jax.random.normal(length_key, dtype=dtype)
 
     return place_draws(model, jax.vmap(draw)(rows))

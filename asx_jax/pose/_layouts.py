@@ -6,12 +6,9 @@ from collections.abc import Mapping
 from asx_jax.pose._skeleton import H36M
 
 
-def _side(side: str, parts: str) -> tuple[str, ...]:
-    return tuple(f"{side}_{part}" for part in parts.split())
-
-
-def _pairs(parts: str, sides: tuple[str, str] = ("left", "right")) -> tuple[str, ...]:
-    return tuple(f"{side}_{part}" for part in parts.split() for side in sides)
+def _sided(parts: str, *sides: str) -> tuple[str, ...]:
+    """Each part on each of the `sides` in turn: by default the left and then the right."""
+    return tuple(f"{side}_{part}" for part in parts.split() for side in sides or ("left", "right"))
 
 
 def _hand(side: str) -> tuple[str, ...]:
@@ -21,13 +18,13 @@ def _hand(side: str) -> tuple[str, ...]:
 
 
 _ARM, _LEG, _FOOT = "shoulder elbow wrist", "hip knee ankle", "big_toe small_toe heel"
-_COCO = ("nose", *_pairs(f"eye ear {_ARM} {_LEG}"))
-_FEET = (*_side("left", _FOOT), *_side("right", _FOOT))
-_OPENPOSE_TOP = ("nose", "neck", *_side("right", _ARM), *_side("left", _ARM))
+_COCO = ("nose", *_sided(f"eye ear {_ARM} {_LEG}"))
+_FEET = (*_sided(_FOOT, "left"), *_sided(_FOOT, "right"))
+_OPENPOSE_TOP = ("nose", "neck", *_sided(_ARM, "right"), *_sided(_ARM, "left"))
 _OPENPOSE_REST = (
-    *_side("right", _LEG),
-    *_side("left", _LEG),
-    *_pairs("eye ear", ("right", "left")),
+    *_sided(_LEG, "right"),
+    *_sided(_LEG, "left"),
+    *_sided("eye ear", "right", "left"),
 )
 
 LAYOUTS: Mapping[str, tuple[str, ...]] = types.MappingProxyType(
@@ -36,7 +33,7 @@ LAYOUTS: Mapping[str, tuple[str, ...]] = types.MappingProxyType(
         "coco18": (*_OPENPOSE_TOP, *_OPENPOSE_REST),
         "body25": (*_OPENPOSE_TOP, "mid_hip", *_OPENPOSE_REST, *_FEET),
         "body25b": (*_COCO, "upper_neck", "head_top", *_FEET),
-        "halpe26": (*_COCO, "head_top", "neck", "mid_hip", *_pairs(_FOOT)),
+        "halpe26": (*_COCO, "head_top", "neck", "mid_hip", *_sided(_FOOT)),
         "coco_wholebody": (
             *_COCO,
             *_FEET,
@@ -45,19 +42,19 @@ LAYOUTS: Mapping[str, tuple[str, ...]] = types.MappingProxyType(
             *_hand("right"),
         ),
         "mpii": (
-            *_side("right", _LEG)[::-1],
-            *_side("left", _LEG),
+            *_sided(_LEG, "right")[::-1],
+            *_sided(_LEG, "left"),
             *("pelvis", "thorax", "upper_neck", "head_top"),
-            *_side("right", _ARM)[::-1],
-            *_side("left", _ARM),
+            *_sided(_ARM, "right")[::-1],
+            *_sided(_ARM, "left"),
         ),
         "mediapipe": (
             "nose",
-            *_side("left", "eye_inner eye eye_outer"),
-            *_side("right", "eye_inner eye eye_outer"),
-            *_pairs("ear"),
+            *_sided("eye_inner eye eye_outer", "left"),
+            *_sided("eye_inner eye eye_outer", "right"),
+            *_sided("ear"),
             *("mouth_left", "mouth_right"),
-            *_pairs(f"{_ARM} pinky index thumb {_LEG} heel foot_index"),
+            *_sided(f"{_ARM} pinky index thumb {_LEG} heel foot_index"),
         ),
         "h36m": H36M.names,
     }

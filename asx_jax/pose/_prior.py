@@ -221,8 +221,7 @@ def _statistics(
 
 def check_prior(prior: Any) -> None:
     """Refuse anything but one well-formed prior."""
-    if not isinstance(prior, Prior):
-        raise ValueError(f"prior must be a Prior from fit_prior, not {type(prior).__name__}")
+    checks.check_type(prior, "prior", Prior, "fit_prior")
     if np.ndim(prior.scale) != 0:
         raise ValueError("prior must be one prior; map over a stack of them with vmap")
     (num_simplices, k), width = prior.model.complex.mask.shape, 3 * prior.num_joints
