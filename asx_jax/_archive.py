@@ -107,14 +107,17 @@ def stored_arrays(path: Path) -> dict[str, Stored]:
 
 
 @contextlib.contextmanager
-def as_damage(*kinds: type[Exception]) -> Iterator[None]:
-    """Turn a parser's errors of those kinds, other than a lack of memory, into one refusal."""
+def as_refusal(sentence: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Turn errors of those kinds, other than a lack of memory, into "`sentence`: their cause"."""
     try:
         yield
     except MemoryError:
         raise
     except kinds as error:
-        raise ValueError(f"it is cut short or damaged: {error}") from None
+        raise ValueError(f"{sentence}: {error}") from None
+
+
+as_damage = functools.partial(as_refusal, "it is cut short or damaged")
 
 
 def _array_layout(file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from asx_jax._archive import PathLike
+from asx_jax._archive import PathLike, as_refusal
 from asx_jax._runtime import checks
 from asx_jax._text.delimited import Text
 from asx_jax._text.trc import read_markers
@@ -71,10 +71,9 @@ def read_c3d(path: PathLike) -> Motion:
     path = Path(path).expanduser()
     announced = _announced_frames(path)
     ezc3d = checks.import_extra("ezc3d", "c3d")
-    try:
+    not_whole = f"{path} is not a whole C3D file"
+    with as_refusal(not_whole, OSError, RuntimeError, ValueError, IndexError):
         content = ezc3d.c3d(str(path))
-    except (OSError, RuntimeError, ValueError, IndexError) as error:
-        raise ValueError(f"{path} is not a whole C3D file: {error}") from None
     point = content["parameters"]["POINT"]
 
     def listed(pattern: str) -> list[str]:
@@ -87,7 +86,7 @@ def read_c3d(path: PathLike) -> Motion:
     if not markers or not len(poses):
         raise ValueError(f"{path} holds no marker trajectories")
     if len(poses) < announced:
-        raise ValueError(f"{path} is not a whole C3D file: {len(poses)} of {announced} frames")
+        raise ValueError(f"{not_whole}: {len(poses)} of {announced} frames")
     unit = "".join(listed("UNITS")[:1]) or "mm"  # the format's default
     rate = content["header"]["points"]["frame_rate"]
     return _motion(path, poses[:, markers], [names[index] for index in markers], unit, rate)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from asx_jax._archive import PathLike, read_archive, write_archive
+from asx_jax._archive import PathLike, as_refusal, read_archive, write_archive
 from asx_jax._runtime import checks, to_device, to_host
 from asx_jax.classifier import Classifier
 from asx_jax.density import Density
@@ -48,7 +48,7 @@ def save(path: PathLike, model: Saved) -> None:
             f"not {type(model).__name__}"
         )
     checks.refuse_traced("save needs values, so it cannot run under jit, vmap or grad", model)
-    try:
+    with as_refusal(f"this {kind} cannot be saved", ValueError):
         model = with_valid_probabilities(model) if isinstance(model, Prior) else model
         settings, arrays = {}, {}
         for name, field, value in leaves(KINDS[kind], model):
@@ -57,8 +57,6 @@ def save(path: PathLike, model: Saved) -> None:
             else:
                 settings[name] = json.loads(json.dumps(value, default=_plain))
         assemble(KINDS[kind], settings, arrays)
-    except ValueError as error:
-        raise ValueError(f"this {kind} cannot be saved: {error}") from None
     version = oldest_version(KINDS[kind], model)
     write_archive(path, {"kind": kind, "version": version, "settings": settings}, arrays)
 
@@ -94,10 +92,8 @@ def load(path: PathLike) -> Saved:
     if not (isinstance(kind, str) and kind in KINDS):
         raise ValueError(f"{path} holds a {kind!r:.40}, which this asx_jax does not know")
     computable = {name: _as_computable(array) for name, array in arrays.items()}
-    try:
+    with as_refusal(f"{path} is not a valid {kind}", ValueError):
         model = assemble(KINDS[kind], settings, computable)
-    except ValueError as error:
-        raise ValueError(f"{path} is not a valid {kind}: {error}") from None
     if any(computable[name].dtype != array.dtype for name, array in arrays.items()):
         checks.warn(
             f"{path} holds float64 and is rounded to float32; set jax_enable_x64 to keep it"

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from asx_jax import datasets
+from asx_jax._archive import as_refusal
 from asx_jax.cli._messages import listed
 from asx_jax.pose import H36M, LAYOUTS, Skeleton, canonical_names, load_arrays
 
@@ -67,10 +68,8 @@ def _read_arrays(path: Path) -> Recording:
         raise ValueError(f"{path}: joint_names must name each of the {count} joints once")
     if "parents" not in arrays:
         return Recording(poses, names, H36M.parents if names == H36M.names else None)
-    try:
+    with as_refusal(str(path), TypeError, ValueError):
         tree = Skeleton(names, tuple(None if up < 0 else up for up in arrays["parents"].tolist()))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from None
     return Recording(poses, names, tree.parents)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from asx_jax._archive import DAMAGE, stored_arrays
+from asx_jax._archive import DAMAGE, as_refusal, stored_arrays
 from asx_jax._limits import check_inflation
 from asx_jax.pose._formats._detections import (
     ONLY_PERSON,
@@ -23,12 +23,10 @@ _SCORES = ("confidence", "scores", "keypoint_scores")
 
 def load_arrays(path: Path) -> dict[str, np.ndarray]:
     """The arrays of an `.npz` by name, or that of an `.npy` under "". Pickles stay shut."""
-    try:
+    with as_refusal(f"{path} cannot be read as NumPy's arrays", *DAMAGE):
         stored = stored_arrays(path)
         check_inflation(sum(array.nbytes for array in stored.values()), path.stat().st_size)
         return {name: np.array(array.load()) for name, array in stored.items()}
-    except DAMAGE as error:
-        raise ValueError(f"{path} cannot be read as NumPy's arrays: {error}") from None
 
 
 def read_arrays(path: Path, view: int | None, has_person: bool) -> Detections:

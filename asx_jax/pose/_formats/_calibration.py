@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from asx_jax._archive import PathLike
+from asx_jax._archive import PathLike, as_refusal
 from asx_jax._limits import limited_nesting
 from asx_jax._runtime import checks
 from asx_jax._text.decoding import read_text
@@ -63,11 +63,8 @@ def read_calibration(path: PathLike, *, scale: float = 1.0) -> Calibration:
     from scipy.spatial.transform import Rotation  # slow to import, and seldom needed
 
     scale = float(checks.as_scalar(scale, "scale", float))
-    try:
-        with limited_nesting(path):
-            content = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from None
+    with as_refusal(f"{path} is not valid TOML", tomllib.TOMLDecodeError), limited_nesting(path):
+        content = tomllib.loads(read_text(path))
     tables = {
         key: table
         for key, table in content.items()
