@@ -6,7 +6,7 @@ from pathlib import Path
 
 from asx_jax.datasets._amc import amc_motion, find_asf
 from asx_jax.datasets._asf import read_acclaim_text
-from asx_jax.datasets._files import PathLike, find_files, index_files
+from asx_jax.datasets._files import PathLike, find_files
 from asx_jax.datasets._motion import Motion, report_dropped
 from asx_jax.pose import H36M
 
@@ -38,8 +38,7 @@ def read_cmu(folder: PathLike, *, trials: Iterable[str] | None = None) -> dict[s
         FileNotFoundError: ... has no files such as 02_01.amc
     """
     found = find_files(folder, r"(\d+)_(\d+)\.amc", "02_01.amc")
-    numbered = index_files(((int(match[1]), int(match[2])), path) for path, match in found)
-    files = {path.stem: path for path in numbered.values()}
+    files = {path.stem: path for path in found.values()}
     names = list(files if trials is None else [trials] if isinstance(trials, str) else trials)
     if missing := [f"{name}.amc" for name in names if name not in files]:
         raise FileNotFoundError(f"{folder} lacks {len(missing)} of the trials: {' '.join(missing)}")

@@ -4,25 +4,34 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 from asx_jax._archive import PathLike as PathLike
 from asx_jax._runtime import checks
 
-_Key = TypeVar("_Key")
 
+def find_files(folder: PathLike, pattern: str, example: str) -> dict[tuple[Any, ...], Path]:
+    """The files at any depth under `folder` whose absolute path ends in `/` and then `pattern`.
 
-def find_files(folder: PathLike, pattern: str, example: str) -> list[tuple[Path, re.Match[str]]]:
-    """The files at any depth under `folder` whose absolute path ends in `/` and then `pattern`."""
+    They are keyed and sorted by the pattern's groups, with numbers as integers.
+    """
     root = Path(folder).expanduser().absolute()
     if not root.is_dir():
         problem = NotADirectoryError if root.exists() else FileNotFoundError
         raise problem(f"{folder} is not a folder; expected one with files such as {example}")
     ending = re.compile(f"/{pattern}$", re.IGNORECASE)
-    found = [(path, match) for path in _walk(root) if (match := ending.search(path.as_posix()))]
-    if not found:
+    files: dict[tuple[Any, ...], Path] = {}
+    for path in _walk(root):
+        if not (match := ending.search(path.as_posix())):
+            continue
+        key = tuple(int(x) if x.lstrip("+-").isdecimal() else x for x in match.groups())
+        if files.setdefault(key, path) != path:  # a second copy would count twice
+            raise ValueError(
+                f"{files[key]} and {path} name the same recording; pass a folder with one of them"
+            )
+    if not files:
         raise FileNotFoundError(f"{folder} has no files such as {example}")
-    return found
+    return dict(sorted(files.items()))
 
 
 def _walk(root: Path) -> Iterable[Path]:
@@ -39,14 +48,3 @@ def _walk(root: Path) -> Iterable[Path]:
         else:
             seen.add(real)
             yield from (Path(folder, name) for name in sorted(names))
-
-
-def index_files(keyed: Iterable[tuple[_Key, Path]]) -> dict[_Key, Path]:
-    """Files in the order of their keys. A second copy would count twice, so it is refused."""
-    files: dict[_Key, Path] = {}
-    for key, path in keyed:
-        if files.setdefault(key, path) != path:
-            raise ValueError(
-                f"{files[key]} and {path} name the same recording; pass a folder with one of them"
-            )
-    return dict(sorted(files.items()))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from asx_jax._runtime import checks
-from asx_jax.datasets._files import PathLike, find_files, index_files
+from asx_jax.datasets._files import PathLike, find_files
 from asx_jax.datasets._motion import Trial, report_dropped, split_frames
 from asx_jax.pose import H36M
 
@@ -43,12 +43,11 @@ def read_h36m(folder: PathLike) -> list[Trial]:
         >>> trial.name, trial.action, trial.poses.shape
         ('S1/WalkingDog 1', 'WalkDog', (5, 17, 3))
     """
-    found = find_files(
+    files = find_files(
         folder,
         r"S(\d+)/(?:MyPoseFeatures/)?D3_Positions/([a-z][^/]*)\.cdf",
         "S1/MyPoseFeatures/D3_Positions/Directions 1.cdf",
     )
-    files = index_files(((int(match[1]), match[2]), path) for path, match in found)
     trials = [_read_trial(path, subject) for (subject, _), path in files.items()]
     report_dropped({trial.name: trial for trial in trials})
     return trials

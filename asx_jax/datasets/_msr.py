@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from asx_jax._text.delimited import Text
-from asx_jax.datasets._files import PathLike, find_files, index_files
+from asx_jax.datasets._files import PathLike, find_files
 from asx_jax.datasets._motion import Trial, report_dropped, split_frames
 from asx_jax.pose import Skeleton
 
@@ -95,16 +95,17 @@ def read_msr_action3d(folder: PathLike, *, keep_excluded: bool = False) -> list[
         >>> trial.action, trial.subject, trial.poses.shape
         ('hammer', 7, (2, 20, 3))
     """
-    found = find_files(folder, r"(a\d\d_s\d\d_e\d\d)_skeleton3D\.txt", "a01_s01_e01_skeleton3D.txt")
-    files = index_files((match[1].lower(), path) for path, match in found)
-    names = [name for name in files if keep_excluded or name not in _EXCLUDED]
-    trials = {name: _read_sequence(files[name], name) for name in names}
+    pattern, example = r"a(\d\d)_s(\d\d)_e(\d\d)_skeleton3D\.txt", "a01_s01_e01_skeleton3D.txt"
+    trials = {}
+    for (action, subject, take), path in find_files(folder, pattern, example).items():
+        name = f"a{action:02}_s{subject:02}_e{take:02}"
+        if keep_excluded or name not in _EXCLUDED:
+            trials[name] = _read_sequence(path, name, action, subject)
     report_dropped(trials)
     return list(trials.values())
 
 
-def _read_sequence(path: Path, name: str) -> Trial:
-    action, subject, _ = (int(part[1:]) for part in name.split("_"))
+def _read_sequence(path: Path, name: str, action: int, subject: int) -> Trial:
     if not 1 <= action <= len(_ACTIONS):
         raise ValueError(f"{path} names action {action}, but they run from 1 to {len(_ACTIONS)}")
     text = Text.read(path).delimited()

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from asx_jax._runtime import checks
-from asx_jax.datasets._files import PathLike, find_files, index_files
+from asx_jax.datasets._files import PathLike, find_files
 
 
 @jax.tree_util.register_dataclass
@@ -54,10 +54,9 @@ def read_yale_b(folder: PathLike) -> LitFaces:
         >>> faces.images.tolist(), faces.azimuth.tolist(), faces.elevation.tolist()
         ([[[0.0, 1.0]]], [35.0], [-20.0])
     """
-    found = find_files(
+    files = find_files(
         folder, r"yaleB(\d+)_P00A([+-]\d+)E([+-]\d+)\.pgm", "yaleB01_P00A+035E-20.pgm"
     )
-    files = index_files((tuple(map(int, match.groups())), path) for path, match in found)
     images = {path: _read_image(path) for path in files.values()}
     first = next(iter(images))
     for path, image in images.items():
