@@ -1,6 +1,8 @@
-"""The axes to draw on."""
+"""The axes to draw on, and line segments on them."""
 
 from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
 
 from asx_jax._runtime import checks
 
@@ -26,3 +28,9 @@ def get_axes(ax: Axes | None, dimensions: int = 2) -> Axes:
         made = "with" if dimensions == 3 else "without"
         raise ValueError(f'this is a {dimensions}D picture, so make ax {made} projection="3d"')
     return ax
+
+
+def draw_segments(ax: Axes, ends: np.ndarray, **style: Any) -> None:
+    """Draw segments (m, 2, d) as one line, in which a NaN lifts the pen after each."""
+    line = np.pad(ends, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    ax.plot(*line.reshape(-1, ends.shape[2]).T, **style)

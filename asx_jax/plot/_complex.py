@@ -8,7 +8,7 @@ from asx_jax import topology
 from asx_jax._runtime import ArrayLike, checks
 from asx_jax.complex import SimplexComplex
 from asx_jax.model import Model, in_data_space
-from asx_jax.plot._axes import Axes, Axes3D, Color, get_axes
+from asx_jax.plot._axes import Axes, Axes3D, Color, draw_segments, get_axes
 
 _MAX_POINTS = 4000
 
@@ -56,11 +56,13 @@ def complex(
     if len(points):
         ax.plot(*points.T, ".", color="0.35", markersize=1.5, alpha=0.6, zorder=0, label="data")
     boundary = [] if boundary_color is None else topology.boundary_simplices(complex)
-    layers = _Layers(ax, bases)
-    layers.triangles(topology.faces(complex, 2), set(boundary), color, boundary_color)
+    if triangles := topology.faces(complex, 2):
+        marked = set(boundary)
+        colors = [boundary_color if triangle in marked else color for triangle in triangles]
+        _draw_triangles(ax, bases[np.array(triangles)], colors)
     maximal = topology.maximal_simplices(complex)
-    layers.low_simplices(maximal, color=color, linewidth=2, zorder=10)
-    layers.low_simplices(boundary, color=boundary_color, linewidth=2.5, zorder=11)
+    _draw_low_simplices(ax, bases, maximal, color=color, linewidth=2, zorder=10)
+    _draw_low_simplices(ax, bases, boundary, color=boundary_color, linewidth=2.5, zorder=11)
     ax.plot(*points[:0].T, color=color, label="simplices")
     if boundary:
         ax.plot(*points[:0].T, color=boundary_color, label="boundary")
@@ -70,43 +72,30 @@ def complex(
     return ax
 
 
-class _Layers:
-    """Draws simplices on bases (p, 2) or (p, 3)."""
+def _draw_triangles(ax: Axes, corners: np.ndarray, colors: list[Color | None]) -> None:
+    """Draw triangles (m, 3, 2) or (m, 3, 3), each in its colour."""
+    to_rgba = checks.import_extra("matplotlib.colors", "plot").to_rgba
+    edges, is_solid = np.array([to_rgba(color) for color in colors]), corners.shape[2] == 3
+    tint = 0.2 + 0.5 * _shadow(corners)[:, None] if is_solid else 1.0
+    fills = 1 - tint * (1 - edges)
+    fills[:, 3] = 0.85 if is_solid else 0.25
+    style = {"facecolors": fills, "edgecolors": edges, "linewidths": 0.6, "zorder": 1}
+    if is_solid:
+        art3d = checks.import_extra("mpl_toolkits.mplot3d.art3d", "plot")
+        cast(Axes3D, ax).add_collection3d(art3d.Poly3DCollection(corners, **style))
+    else:
+        collections = checks.import_extra("matplotlib.collections", "plot")
+        ax.add_collection(collections.PolyCollection(corners, **style))
 
-    def __init__(self, ax: Axes, bases: np.ndarray) -> None:
-        self._ax, self._bases, self._solid = ax, bases, bases.shape[1] == 3
 
-    def triangles(
-        self,
-        triangles: list[topology.Simplex],
-        marked: set[topology.Simplex],
-        color: Color,
-        mark: Color | None,
-    ) -> None:
-        if not triangles:
-            return
-        to_rgba = checks.import_extra("matplotlib.colors", "plot").to_rgba
-        corners = self._bases[np.array(triangles)]
-        edges = np.array([to_rgba(mark if t in marked else color) for t in triangles])
-        tint = 0.2 + 0.5 * _shadow(corners)[:, None] if self._solid else 1.0
-        fills = 1 - tint * (1 - edges)
-        fills[:, 3] = 0.85 if self._solid else 0.25
-        style = {"facecolors": fills, "edgecolors": edges, "linewidths": 0.6, "zorder": 1}
-        if self._solid:
-            art3d = checks.import_extra("mpl_toolkits.mplot3d.art3d", "plot")
-            cast(Axes3D, self._ax).add_collection3d(art3d.Poly3DCollection(corners, **style))
-        else:
-            collections = checks.import_extra("matplotlib.collections", "plot")
-            self._ax.add_collection(collections.PolyCollection(corners, **style))
-
-    def low_simplices(self, simplices: list[topology.Simplex], **style: Any) -> None:
-        """Draw those that are points or segments."""
-        if points := [simplex[0] for simplex in simplices if len(simplex) == 1]:
-            self._ax.plot(*self._bases[points].T, "o", markersize=5, **style)
-        if segments := [simplex for simplex in simplices if len(simplex) == 2]:
-            ends = self._bases[np.array(segments)]
-            line = np.pad(ends, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)  # lifts the pen
-            self._ax.plot(*np.concatenate(line).T, solid_capstyle="round", **style)
+def _draw_low_simplices(
+    ax: Axes, bases: np.ndarray, simplices: list[topology.Simplex], **style: Any
+) -> None:
+    """Draw those that are points or segments, on bases (p, 2) or (p, 3)."""
+    if points := [simplex[0] for simplex in simplices if len(simplex) == 1]:
+        ax.plot(*bases[points].T, "o", markersize=5, **style)
+    if segments := [simplex for simplex in simplices if len(simplex) == 2]:
+        draw_segments(ax, bases[np.array(segments)], solid_capstyle="round", **style)
 
 
 def _shadow(corners: np.ndarray) -> np.ndarray:

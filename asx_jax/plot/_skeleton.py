@@ -5,7 +5,7 @@ from typing import Any, Literal, cast
 import numpy as np
 
 from asx_jax._runtime import ArrayLike, checks
-from asx_jax.plot._axes import Axes, Axes3D, get_axes
+from asx_jax.plot._axes import Axes, Axes3D, draw_segments, get_axes
 from asx_jax.pose import H36M, Skeleton
 
 
@@ -41,8 +41,7 @@ def skeleton(
     width = poses.shape[-1]
     ax = get_axes(ax, width)
     bones = poses[..., np.array(skeleton.bones, int).reshape(-1, 2), :].reshape(-1, 2, width)
-    line = np.pad(bones, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)  # lifts the pen
-    ax.plot(*line.reshape(-1, width).T, **{"marker": ".", **style})
+    draw_segments(ax, bones, **{"marker": ".", **style})
     if width == 3:
         cast(Axes3D, ax).view_init(elev=12, azim=30, vertical_axis=up)
         _fit_cube(cast(Axes3D, ax))
