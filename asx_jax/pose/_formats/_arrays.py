@@ -1,6 +1,5 @@
 """Keypoints in NumPy's `.npy` and `.npz` files."""
 
-import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -75,8 +74,7 @@ def read_arrays(path: Path, view: int | None, has_person: bool) -> Detections:
     names = _first(arrays, ("joint_names", "names"))
     size = _positive(_first(arrays, ("image_size",)), 2, view or 0)
     rate = _positive(_first(arrays, ("frame_rate", "fps")), 1, view or 0)
-    return dataclasses.replace(
-        found,
+    return found._replace(
         values=found.values.astype(float),
         like_mediapipe=like_mediapipe,
         names=None if names is None else tuple(names.astype(str).ravel().tolist()),

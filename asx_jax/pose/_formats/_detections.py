@@ -1,6 +1,5 @@
 """What every format is parsed into: all the detections of a recording, as its files give them."""
 
-import dataclasses
 import datetime
 import re
 from collections.abc import Sequence
@@ -20,8 +19,7 @@ ONLY_PERSON = "subject"  # the id in a file that has room for one person
 NAME_THEM = "give their names or layout (names=, or --joints)"
 
 
-@dataclasses.dataclass(frozen=True)
-class Detections:
+class Detections(NamedTuple):
     """N detections of J joints each."""
 
     format: str  # the name of the format, for messages
@@ -64,8 +62,8 @@ def gather(
     owners = np.repeat(numbers, [len(found) for found in frames])
     values = np.stack([person.values for person in people]) if people else np.zeros((0, 0, 2))
     ids = np.array([person.identity for person in people], str)
-    found = Detections(format, numbers, owners, values, ids, frame_rate=rate)
-    return dataclasses.replace(found, like_mediapipe=format == "MediaPipe")
+    found = Detections(format, numbers, owners, values, ids)
+    return found._replace(frame_rate=rate, like_mediapipe=format == "MediaPipe")
 
 
 def one_person(format: str, frames: np.ndarray, values: np.ndarray) -> Detections:

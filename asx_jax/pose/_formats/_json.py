@@ -1,7 +1,6 @@
 """Keypoints in JSON: OpenPose, COCO, AlphaPose, MMPose and MediaPipe."""
 
 import contextlib
-import dataclasses
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -68,7 +67,7 @@ def read_recording(path: Path, content: Json) -> Detections:
         names = _get(content.get("meta_info"), "keypoint_id2name")
         if isinstance(names, dict):
             ids = sorted(names, key=lambda number: (len(number), number))
-            return dataclasses.replace(found, names=tuple(str(names[number]) for number in ids))
+            return found._replace(names=tuple(str(names[number]) for number in ids))
         return found
     if isinstance(content, dict) and content:
         frames = {image: read_frame(x, f"{path}, frame {image}") for image, x in content.items()}
@@ -135,16 +134,15 @@ def _coco_annotations(path: Path, content: Json) -> Detections:
     images = _results(path, entries)
     found = _by_image(path, "COCO annotations", images)
     # An export may shuffle its ids, so the pictures' names give the order if they are numbered.
-    names = {str(_get(x, "id")): _get(x, "file_name") for x in _list(content, "images", str(path))}
+    pictures = _list(content, "images", str(path))
+    names = {str(_get(x, "id")): _get(x, "file_name") for x in pictures}
     if len({str(names.get(image)) for image in images}) == len(images) > 1:
         with contextlib.suppress(ValueError):
             found = _by_image(path, found.format, {str(names.get(k)): images[k] for k in images})
-    found = dataclasses.replace(found, names=next(iter(joints), None))
-    sizes = [[_get(x, "width"), _get(x, "height")] for x in _list(content, "images", str(path))]
+    sizes = [[_get(x, "width"), _get(x, "height")] for x in pictures]
     distinct = np.unique(_numbers(sizes, "the images' sizes", str(path)).reshape(-1, 2), axis=0)
-    if len(distinct) == 1 and (distinct > 0).all():
-        found = dataclasses.replace(found, image_size=tuple(distinct[0].tolist()))
-    return found
+    size = tuple(distinct[0].tolist()) if len(distinct) == 1 and (distinct > 0).all() else None
+    return found._replace(names=next(iter(joints), None), image_size=size)
 
 
 def _person(entry: Json, where: str) -> Person:

@@ -122,7 +122,7 @@ def _in_order(found: Detections, where: str) -> Detections:
         raise ValueError(f"{where}: no person is detected in any of {len(found.listed)} frames")
     order = np.argsort(found.frames, kind="stable")
     frames, values, ids = found.frames[order], found.values[order], found.identities[order]
-    return dataclasses.replace(found, frames=frames, values=values, identities=ids)
+    return found._replace(frames=frames, values=values, identities=ids)
 
 
 def _points_and_confidence(found: Detections, where: str) -> tuple[np.ndarray, np.ndarray]:

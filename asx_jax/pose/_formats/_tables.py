@@ -1,8 +1,8 @@
 """Keypoints in delimited text: the CSV of DeepLabCut and SLEAP, tables of landmarks, and TRC."""
 
-import dataclasses
 import re
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,8 +35,7 @@ _VIDEO = r"video([_ ]?(id|idx|name|path))?"
 _TIME = r"time([_ ]?\(?s\)?)?|time(stamp)?[_ ]?\(?ms\)?"
 
 
-@dataclasses.dataclass(frozen=True)
-class _Table:
+class _Table(NamedTuple):
     """The last row of a header, in lower case, and the indices of the n lines below it."""
 
     text: Text
@@ -170,7 +169,7 @@ def _row_for_each_joint(table: _Table) -> Detections:
             cause = f'{joint!r} is given twice; tell people apart by a column "person"'
             raise table.text.error(index, cause)
         values[rows[owner], slots[joint]] = own
-    firsts = dataclasses.replace(table, body=[first_lines[owner] for owner in rows])
+    firsts = table._replace(body=[first_lines[owner] for owner in rows])
     return _landmarks(firsts, values, list(slots))
 
 
@@ -186,16 +185,16 @@ def _landmarks(table: _Table, values: np.ndarray, joints: list[str]) -> Detectio
     frames, rate = table.frames(table.find(_FRAME), table.find(_VIDEO))
     is_sleap = "instance.score" in table.headings
     found = one_person("SLEAP" if is_sleap else "landmark table", frames, _scored(values))
-    found = dataclasses.replace(found, frame_rate=rate, like_mediapipe=bool((depths >= 0).any()))
+    found = found._replace(frame_rate=rate, like_mediapipe=bool((depths >= 0).any()))
     if person := table.find(_PERSON):
-        found = dataclasses.replace(found, identities=np.array(table.words(person), str))
+        found = found._replace(identities=np.array(table.words(person), str))
     # Headings such as "7" or "landmark_7" number the joints, and do not name them.
     stems = {joint.rstrip("0123456789") for joint in joints}
     if is_sleap or len(stems) != 1 or stems & {*joints}:
-        return dataclasses.replace(found, names=tuple(joints))
+        return found._replace(names=tuple(joints))
     numbers = [int(joint.removeprefix(*stems)) for joint in joints]
     ordered = found.values[:, np.argsort(numbers)]
-    return dataclasses.replace(found, values=ordered, numbers=tuple(sorted(numbers)))
+    return found._replace(values=ordered, numbers=tuple(sorted(numbers)))
 
 
 def read_trc(text: Text) -> Detections:
@@ -207,4 +206,4 @@ def read_trc(text: Text) -> Detections:
             "output, and asx-jax fit-prior reads 3D files"
         )
     found = one_person("TRC", as_frames(frames, str(text.path)), poses[..., :2])
-    return dataclasses.replace(found, names=tuple(names), frame_rate=rate if rate > 0 else None)
+    return found._replace(names=tuple(names), frame_rate=rate if rate > 0 else None)
