@@ -570,3 +570,8 @@ def test_written_text_cannot_become_a_formula(tmp_path):
         (text, "s") for text in ["=name", *FORMULAS]
     ]
     assert written[1].value == -0.1
+
+
+def test_a_repeated_heading_is_lengthened_until_it_is_unlike_all_others(tmp_path):
+    write_table(tmp_path / "out.csv", ["error", "error_", "error"], [[np.arange(1)] * 3])
+    assert (tmp_path / "out.csv").read_text() == "error__,error_,error\n0,0,0\n"

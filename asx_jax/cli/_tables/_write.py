@@ -1,11 +1,10 @@
 """Writing a table, a batch at a time, so that no text in it can run as a formula."""
 
-import collections
 import csv
 import io
 import itertools
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -61,12 +60,14 @@ def write_table(
         text.detach()
 
 
-def _distinct(names: Sequence[str]) -> Iterator[str]:
+def _distinct(names: Sequence[str]) -> list[str]:
     """`names`, with a repeated one lengthened. The last keeps its name: results follow ids."""
-    later = collections.Counter(names)
-    for name in names:
-        later[name] -= 1
-        yield name + "_" * later[name]
+    taken: dict[str, None] = {}
+    for name in reversed(names):
+        while name in taken:
+            name += "_"
+        taken[name] = None
+    return list(reversed(taken))
 
 
 def _write_text(
