@@ -3,7 +3,7 @@
 import itertools
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 from asx_jax._archive import check_writable, replacing
 from asx_jax._runtime.checks import import_extra
 from asx_jax.cli._memory import check_memory
-from asx_jax.cli._tables import STANDARD_INPUT, write_table
+from asx_jax.cli._tables import STANDARD_INPUT, unrepeated, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,7 +83,7 @@ def write_fields(path: Path | None, batches: Iterable[Sequence[Field]], num_rows
         shape = num_rows, first[-1].values.shape[1]
         return write_npy(path, shape, (batch[-1].values for batch in batches))
     names = [name for field in first for name in field.headings or [field.name]]
-    columns = ([c for field in batch for c in _columns(field.values)] for batch in batches)
+    columns = ([c for field in batch for c in np.atleast_2d(field.values.T)] for batch in batches)
     is_bare = any(field.values.ndim == 2 and not field.headings for field in first)
     write_table(path, None if is_bare else names, columns)
 
@@ -98,10 +98,6 @@ def write_npy(path: Path, shape: tuple[int, ...], batches: Iterable[np.ndarray])
             file.write(rows.tobytes())
 
 
-def _columns(values: np.ndarray) -> Iterator[np.ndarray]:
-    return iter(values.T if values.ndim == 2 else [values])
-
-
 def _write_npz(path: Path, batches: Iterable[Sequence[Field]]) -> None:
     kept, size = [], 0
     for batch in batches:
@@ -109,11 +105,8 @@ def _write_npz(path: Path, batches: Iterable[Sequence[Field]]) -> None:
         size += sum(values.nbytes for values in kept[-1])
         check_memory(size, f"{path}: gathering the arrays", "write a .csv file")
     arrays: dict[str, Any] = {}
-    # Results follow the ids, and keep their names if an id has the same.
-    for field, parts in reversed(list(zip(batch, zip(*kept, strict=True), strict=True))):
-        name, array = field.name, np.concatenate(parts)
-        while name in (*arrays, "file", "allow_pickle"):  # the last two are `savez`'s own
-            name += "_"
+    names = unrepeated([*(field.name for field in batch), "file", "allow_pickle"])  # `savez`'s own
+    for name, array in zip(names, map(np.concatenate, zip(*kept, strict=True)), strict=False):
         arrays[name] = array.astype(str) if array.dtype == object else array
     with replacing(path) as file:
-        np.savez(file, **dict(reversed(arrays.items())))
+        np.savez(file, **arrays)

@@ -13,4 +13,5 @@ from asx_jax.cli._tables._table import Layout as Layout
 from asx_jax.cli._tables._table import Table as Table
 from asx_jax.cli._tables._unpack import STANDARD_INPUT as STANDARD_INPUT
 from asx_jax.cli._tables._write import check_format as check_format
+from asx_jax.cli._tables._write import unrepeated as unrepeated
 from asx_jax.cli._tables._write import write_table as write_table

@@ -45,7 +45,7 @@ def write_table(
     from text, so are its delimiter and its cells, which are as safe as they were.
     """
     if names is not None:
-        header = [np.array([name], object) for name in (names if like else _distinct(names))]
+        header = [np.array([name], object) for name in (names if like else unrepeated(names))]
         batches = itertools.chain([header], batches)
     suffix, own = path.suffix.lower() if path else ".csv", like.delimiter if like else None
     delimiter = own if own and suffix != ".tsv" else _DELIMITERS.get(suffix, "")
@@ -60,7 +60,7 @@ def write_table(
         text.detach()
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
+def unrepeated(names: Sequence[str]) -> list[str]:
     """`names`, with a repeated one lengthened. The last keeps its name: results follow ids."""
     taken: dict[str, None] = {}
     for name in reversed(names):
