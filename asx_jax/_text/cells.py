@@ -77,6 +77,11 @@ def to_text(cell: Any) -> str:
     return text.replace("\u00a0", " ").replace("\u200b", "").replace("\ufeff", "").strip()
 
 
+def to_texts(cells: Iterable[Any]) -> np.ndarray:
+    """n cells as objects (n,) in one spelling, so that 3, 3.0 and "3" are the same label."""
+    return np.array([to_text(cell) for cell in cells], object)
+
+
 def to_numbers(cells: Sequence[Any] | np.ndarray, decimal: str) -> np.ndarray:
     """n cells as float64 (n,), with NaN where a cell is no number."""
     text = "".join([cell for cell in cells if isinstance(cell, str)])

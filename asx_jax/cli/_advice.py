@@ -25,11 +25,12 @@ def as_flag(keyword: str) -> str:
 
 
 class Places:
-    """Where in the file the rows and the columns of a fit stand."""
+    """Where in the file the rows and the columns of a fit stand, from its first piece on."""
 
     def __init__(self, first: Samples) -> None:
         self._first, self._num_rows = first, 0
         self._runs: list[np.ndarray] = []  # (2, m): each run of rows' first index, and its number
+        self.add(first)
 
     def add(self, piece: Samples) -> Samples:
         """Count in the next piece of the file, and hand it on."""

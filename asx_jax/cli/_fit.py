@@ -39,14 +39,13 @@ def run(args: Namespace) -> None:
     _check_flags(args)
     check_output(args.output, args.file, args.checkpoint)
     check_output(args.checkpoint, args.file)
-    dtype = np.dtype(np.float64 if args.float64 else np.float32)
     started = time.monotonic()
     with jax.enable_x64(args.float64):
         try:
             admit = functools.partial(_admit, args)
-            pieces = read_samples(args, dtype, admit, keep_gaps=args.fill_gaps)
+            pieces = read_samples(args, None, admit, keep_gaps=args.fill_gaps)
             places = Places(first := next(pieces))
-            pieces = map(places.add, itertools.chain([first], pieces))
+            pieces = itertools.chain([first], map(places.add, pieces))
             with advice_as_notes(places):
                 fit = _fit_density if args.fill_gaps else _fit_model
                 facts = (fit if args.label is None else _fit_classifier)(args, pieces, places)
@@ -75,8 +74,7 @@ def _fit_model(args: Namespace, pieces: Iterator[Samples], places: Places) -> di
         fit: Callable[..., asx.Model] = functools.partial(
             asx.fit, jax.random.key(args.seed), **options
         )
-        model = fit(data)
-        model = dataclasses.replace(model, feature_names=first.names)
+        model = dataclasses.replace(fit(data), feature_names=first.names)
         if len(model.complex.bases) < options["num_bases"]:
             note(f"the data has too few distinct points for {options['num_bases']:,} bases")
         with _saved(args, model):
@@ -206,12 +204,11 @@ def _admit(args: Namespace, samples: Samples) -> None:
     working = _WORKING_COPIES * (held * width + num_bases**2) * item + _WORKING_BYTES_PER_ROW * held
     if args.label is not None:
         advice = "a classifier holds all its rows, so use fewer; --stream works without --label"
-        check_memory(working + num_rows * width * item, job, advice)
     elif args.stream:
-        check_memory(working, job, "lower --max-rows or --bases")
+        advice = "lower --max-rows or --bases"
     else:
         advice = "pass --stream to read it in pieces, and lower --max-rows or --bases if need be"
-        check_memory(working + num_rows * width * item, job, advice)
+    check_memory(working + (0 if args.stream else num_rows * width * item), job, advice)
 
 
 @contextlib.contextmanager

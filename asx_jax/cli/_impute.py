@@ -55,11 +55,9 @@ def _read(
     """The table, and the density that was saved or else one learned from it, in its precision."""
     if args.model is None:
         with jax.enable_x64(args.float64):
-            dtype = np.dtype(np.float64 if args.float64 else np.float32)
-            (samples,) = read_samples(args, dtype, admit, keep_gaps=True, pass_through=True)
-            key, rows, places = jax.random.key(args.seed), check_gaps(samples), Places(samples)
-            places.add(samples)
-            with advice_as_notes(places):
+            (samples,) = read_samples(args, None, admit, keep_gaps=True, pass_through=True)
+            key, rows = jax.random.key(args.seed), check_gaps(samples)
+            with advice_as_notes(Places(samples)):
                 standardize = not args.no_standardize
                 density = asx.fit_density(key, rows, args.num_bases, standardize=standardize)
             yield samples, density
@@ -69,8 +67,7 @@ def _read(
     with loaded(args.model) as saved:
         if not isinstance(saved, asx.Density):
             raise ValueError(f"{args.model} holds no density; make one by asx-jax fit --fill-gaps")
-        center, names = saved.center, saved.model.feature_names
-        (samples,) = read_samples(args, center.dtype, admit, len(center), names, keep_gaps=True)
+        (samples,) = read_samples(args, saved, admit, keep_gaps=True)
         yield samples, saved
 
 

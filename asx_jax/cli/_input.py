@@ -2,28 +2,23 @@
 
 import contextlib
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
 import numpy as np
 
+import asx_jax as asx
 from asx_jax._archive import read_archive
-from asx_jax.classifier import Classifier
 from asx_jax.cli._messages import listed
 from asx_jax.cli._tables import STANDARD_INPUT, Layout, Roles, Samples, choose_samples, read_tables
-from asx_jax.density import Density
-from asx_jax.io import load
-from asx_jax.model import Model
-from asx_jax.pose import Prior
+from asx_jax.io import Saved
 
 
 def read_samples(
     args: Namespace,
-    dtype: np.dtype,
-    admit: Callable[[Samples], None],
-    width: int | None = None,
-    names: Sequence[str] | None = None,
+    fitted: asx.Model | asx.Classifier | asx.Density | None,
+    admit: Callable[[Samples], None] = lambda samples: None,
     *,
     keep_gaps: bool = False,
     pass_through: bool = False,
@@ -32,13 +27,16 @@ def read_samples(
 
     Args:
         args: The parsed flags.
-        dtype: What to convert the features to.
+        fitted: Whose features to read, in its precision; None if the samples are to be fitted.
         admit: Sees the first piece before its values are scanned, to refuse a job at once.
-        width: The number of a model's features, if the samples are for a model.
-        names: Their names.
         keep_gaps: Whether a missing cell stays, as NaN.
         pass_through: Whether columns of text are passed over, and not refused.
     """
+    if fitted is None:
+        dtype, width, names = np.dtype(np.float64 if args.float64 else np.float32), None, None
+    else:
+        center = fitted.center if isinstance(fitted, asx.Density) else fitted.sphere.center
+        dtype, width, names = center.dtype, len(center), for_rows(fitted).feature_names
     layout = Layout(**{flag: getattr(args, flag) for flag in vars(Layout())})
     roles = Roles(tuple(args.columns), tuple(args.ignore), tuple(args.id), args.label, pass_through)
     can_fill = args.command == "fit" and args.label is None
@@ -70,13 +68,13 @@ def file_title(path: Path) -> str:
 
 
 @contextlib.contextmanager
-def loaded(path: Path) -> Iterator[Model | Classifier | Density | Prior]:
+def loaded(path: Path) -> Iterator[Saved]:
     """A saved result, with JAX set to compute in the precision that it was saved in."""
     _, arrays = read_archive(path)
     with jax.enable_x64(any(array.dtype == np.float64 for array in arrays.values())):
-        yield load(path)
+        yield asx.load(path)
 
 
-def for_rows(fitted: Model | Classifier | Density | Prior) -> Model | Classifier:
+def for_rows(fitted: Saved) -> asx.Model | asx.Classifier:
     """What applies to the rows of a table: for a density or a pose prior, its model."""
-    return fitted.model if isinstance(fitted, Density | Prior) else fitted
+    return fitted.model if isinstance(fitted, asx.Density | asx.pose.Prior) else fitted

@@ -69,9 +69,7 @@ def _some_rows(args: Namespace, model: asx.Model) -> np.ndarray:
     """Rows that are evenly spaced through a file of any length."""
     center = model.sphere.center
     kept, step, count = np.empty((0, len(center)), center.dtype), 1, 0
-    for samples in read_samples(
-        args, center.dtype, lambda _: None, len(center), model.feature_names
-    ):
+    for samples in read_samples(args, model):
         for rows in samples:
             kept, count = np.concatenate([kept, rows[-count % step :: step]]), count + len(rows)
             while len(kept) > _MOST_ROWS:

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 import asx_jax as asx
+from asx_jax._text.cells import to_text, to_texts
 from asx_jax.cli._input import for_rows, loaded, read_samples
 from asx_jax.cli._messages import counted, note
 from asx_jax.cli._output import Field, check_output, report, write_fields
-from asx_jax.cli._tables import Samples, check_format, to_text
+from asx_jax.cli._tables import Samples, check_format
 
 
 def run(args: Namespace) -> None:
@@ -48,11 +49,10 @@ def _batches(
     def admit(samples: Samples) -> None:
         check_format(args.output, len(samples.source), ".npz")
 
-    center = fitted.sphere.center
-    for samples in read_samples(args, center.dtype, admit, len(center), fitted.feature_names):
+    for samples in read_samples(args, fitted, admit):
         for indices, rows in samples.batches():
             fields = _identify(samples, indices)
-            labels = None if samples.labels is None else _as_texts(samples.labels[indices])
+            labels = None if samples.labels is None else to_texts(samples.labels[indices])
             if labels is not None:
                 fields.append(Field("label", labels))
             tally["rows"] += len(rows)
@@ -105,11 +105,6 @@ def _predict(
     prediction = np.asarray(classifier.labels)[distances.sq_distance.argmin(axis=1)]
     tally["inexact"] += np.count_nonzero(distances.status)
     if labels is not None:
-        tally["right"] += np.count_nonzero(_as_texts(prediction) == labels)
+        tally["right"] += np.count_nonzero(to_texts(prediction) == labels)
     headings = [f"sq_distance_{to_text(label)}" for label in classifier.labels]
     return [Field("prediction", prediction), Field("sq_distance", distances.sq_distance, headings)]
-
-
-def _as_texts(labels: np.ndarray) -> np.ndarray:
-    """Labels in one spelling, so that 3, 3.0 and "3" are the same class."""
-    return np.array([to_text(label) for label in labels], object)

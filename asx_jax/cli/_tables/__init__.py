@@ -4,7 +4,6 @@
 turns the cells into numbers. Whatever either leaves out is logged as a warning.
 """
 
-from asx_jax._text.cells import to_text as to_text
 from asx_jax.cli._tables._columns import Roles as Roles
 from asx_jax.cli._tables._read import read_tables as read_tables
 from asx_jax.cli._tables._samples import Samples as Samples

@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 
 from asx_jax._archive import Stored
-from asx_jax._text.cells import to_text
+from asx_jax._text.cells import to_texts
 from asx_jax.cli._memory import check_memory
 from asx_jax.cli._messages import listed, note, quoted
 from asx_jax.cli._tables._table import Layout, Table
@@ -52,8 +52,8 @@ def as_table(array: np.ndarray, layout: Layout) -> Table:
     if names and array.ndim == 1 and all(array.dtype[name].kind in "biufSU" for name in names):
         check_memory(40 * len(array) * len(names), f"reading {len(array):,} records")
         fields = [array[name] for name in names]
-        fields = [np.array([*map(to_text, x)]) if x.dtype.kind == "S" else x for x in fields]
-        cells = np.stack([field.astype(object) for field in fields], axis=1)
+        fields = [to_texts(x) if x.dtype.kind == "S" else x.astype(object) for x in fields]
+        cells = np.stack(fields, axis=1)
         return Table(cells, range(1, len(cells) + 1), range(1, len(names) + 1), names)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"its array holds {array.dtype}, not real numbers")

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from asx_jax._text.cells import any_number, decimal_mark, is_blank, is_missing, to_numbers, to_text
+from asx_jax._text.cells import any_number, decimal_mark, is_blank, is_missing, to_numbers, to_texts
 from asx_jax.cli._messages import counted, listed, note, quoted
 from asx_jax.cli._tables._columns import Roles, columns_for_model, columns_to_fit, find_columns
 from asx_jax.cli._tables._table import Table
@@ -154,7 +154,7 @@ def choose_samples(
     for piece in itertools.chain([table], tables):
         source = _as_numbers(piece, features, decimal)
         labels = None if roles.label is None else _labels(piece, roles.label, label_columns)
-        all_ids = ids | {name: _as_texts(piece, column) for name, column in copied.items()}
+        all_ids = ids | {name: to_texts(piece.written([j])[:, 0]) for name, j in copied.items()}
         complete = np.broadcast_to(True, len(source))
         yield Samples(piece, source, features, dtype, own_names, labels, all_ids, complete, decimal)
 
@@ -186,10 +186,6 @@ def _as_numbers(table: Table, features: list[int], decimal: str) -> np.ndarray:
     return numbers
 
 
-def _as_texts(table: Table, column: int) -> np.ndarray:
-    return np.array([to_text(cell) for cell in table.written([column])[:, 0]], object)
-
-
 def _feature_names(table: Table, features: list[int]) -> tuple[str, ...] | None:
     names = tuple(table.name(column) for column in features)
     if table.names and (not all(names) or len(set(names)) < len(names)):
@@ -219,13 +215,13 @@ def _labels(table: Table, label: str, columns: list[int]) -> np.ndarray:
         cells = table.cells[:, columns] if columns[1:] else table.written(columns)[:, 0]
     if cells.ndim == 2:
         return _one_hot(table, cells, columns)
-    texts = [to_text(cell) for cell in cells]
+    texts = to_texts(cells)
     values = {text: _label_value(text) for text in set(texts)}
     if None in values.values():
         spellings = collections.Counter(text.casefold() for text in values)
         if alike := sorted(quoted(text) for text in values if spellings[text.casefold()] > 1):
             note(f"labels that differ only in case are separate classes: {listed(alike)}")
-        return np.array(texts)
+        return texts.astype(str)
     numbers = np.array([values[text] for text in texts], float)
     is_whole = np.isfinite(numbers).all() and not (numbers % 1).any()
     return numbers.astype(np.int64) if is_whole else numbers
