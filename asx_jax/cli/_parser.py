@@ -40,7 +40,7 @@ def make_parser() -> argparse.ArgumentParser:
         )
         add_arguments(command)
         no_cache = "neither use nor keep compiled programs (also: ASX_JAX_NO_CACHE=1)"
-        command.add_argument("--no-cache", action="store_true", help=no_cache)
+        _switch(command, "--no-cache", no_cache)
     return parser
 
 
@@ -60,20 +60,20 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     )
     _option(model, "--radius R", _values.positive, "scales the hull of the bases (default: 1)")
     scaling = "divide each column by its standard deviation, for columns in different units"
-    model.add_argument("--standardize", action="store_true", help=scaling)
+    _switch(model, "--standardize", scaling)
     gaps = "learn from incomplete rows too, and save a density, which impute can use"
-    model.add_argument("--fill-gaps", action="store_true", help=gaps)
-    model.add_argument("--no-prune", action="store_true", help="keep every activated simplex")
+    _switch(model, "--fill-gaps", gaps)
+    _switch(model, "--no-prune", "keep every activated simplex")
     _option(model, "--max-simplices N", _values.count, "prune to at most this many")
     _option(model, "--simplex-penalty X", _values.non_negative, "pruning's cost for a simplex")
     _option(model, "--dimension-penalty X", _values.non_negative, "and for each of its dimensions")
-    model.add_argument("--float64", action="store_true", help="compute and save in float64")
+    _switch(model, "--float64", "compute and save in float64")
 
     tune = (
         "choose the number of bases, up to --bases (default: 12), by the held-out error; with "
         "--label, cross-validate the scaling, the sphere, the bases, the radius and the whole hull"
     )
-    model.add_argument("--tune", action="store_true", help=tune)
+    _switch(model, "--tune", tune)
     _option(model, "--curve PICTURE", Path, "for the curve of --tune (default: MODEL-tuning.png)")
 
     run = parser.add_argument_group("training")
@@ -85,14 +85,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _option(run, "--tolerance X", _values.non_negative, "stop once the loss falls by less")
     _option(run, "--max-rows N", _values.count, "learn bases and simplices on a sample this large")
     _option(run, "--checkpoint FILE", Path, "save training there as it goes, and resume from it")
-    held_out = "skip the second fit, which measures the error on held-out rows"
-    run.add_argument("--no-held-out", action="store_true", help=held_out)
+    _switch(run, "--no-held-out", "skip the second fit, which measures the error on held-out rows")
 
     classes = parser.add_argument_group("a classifier")
     _option(classes, "--label COLUMN", str, "the classes: a column, one-hot columns, or an array")
-    classes.add_argument(
-        "--whole-hull", action="store_true", help="describe a class by the whole hull of its bases"
-    )
+    _switch(classes, "--whole-hull", "describe a class by the whole hull of its bases")
     _option(classes, "--ensemble-size N", _values.count, "complexes for each class (default: 1)")
     _table(parser)
 
@@ -102,9 +99,8 @@ def _project(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL", help=_MODEL)
     parser.add_argument("file", type=Path, metavar="FILE", help=_TABLE)
     _output(parser, "OUT", "a .csv, .tsv, .xlsx or .npz file (default: print CSV)")
-    parser.add_argument("--reconstruct", action="store_true", help="add the reconstructed rows")
-    weights = "add a weight for each basis: basis_0, basis_1, ..."
-    parser.add_argument("--basis-weights", action="store_true", help=weights)
+    _switch(parser, "--reconstruct", "add the reconstructed rows")
+    _switch(parser, "--basis-weights", "add a weight for each basis: basis_0, basis_1, ...")
     _option(parser, "--label COLUMN", str, "the true classes: copy them, and report the accuracy")
     _table(parser)
 
@@ -113,13 +109,11 @@ def _impute(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s FILE [-o FILLED] [options]"
     parser.add_argument("file", type=Path, metavar="FILE", help=_TABLE)
     _output(parser, "FILLED", "a .csv, .tsv, .xlsx or .npy file (default: print CSV)")
-    for flag, text in [
-        ("--deviations", "add each filled cell's standard deviation, in a column NAME_sd"),
-        ("--log-density", "add each row's log density, which is low for an unusual row"),
-        ("--no-standardize", "the columns share one unit, as pixels and spectra do"),
-        ("--float64", "compute in float64"),
-    ]:
-        parser.add_argument(flag, action="store_true", help=text)
+    deviations = "add each filled cell's standard deviation, in a column NAME_sd"
+    _switch(parser, "--deviations", deviations)
+    _switch(parser, "--log-density", "add each row's log density, which is low for an unusual row")
+    _switch(parser, "--no-standardize", "the columns share one unit, as pixels and spectra do")
+    _switch(parser, "--float64", "compute in float64")
     _option(parser, "--model FILE", Path, "use this density from `fit --fill-gaps`, and learn none")
     _option(parser, "--bases N", _values.count, "as for fit", dest="num_bases")
     _seed(parser)
@@ -263,10 +257,8 @@ def _table(parser: argparse.ArgumentParser, whole: bool = False) -> None:
     _option(layout, "--sheet NAME", str, "the sheet of a workbook, by name or number")
     _option(layout, "--array NAME", str, "the array of an .npz or .mat file")
     if not whole:
-        incomplete = "leave out rows that lack a value, and say so"
-        layout.add_argument("--skip-incomplete", action="store_true", help=incomplete)
-        stream = "read text, Parquet or .npy in pieces, in bounded memory"
-        layout.add_argument("--stream", action="store_true", help=stream)
+        _switch(layout, "--skip-incomplete", "leave out rows that lack a value, and say so")
+        _switch(layout, "--stream", "read text, Parquet or .npy in pieces, in bounded memory")
 
 
 def _output(parser: argparse.ArgumentParser, metavar: str, text: str, **options: Any) -> None:
@@ -275,6 +267,10 @@ def _output(parser: argparse.ArgumentParser, metavar: str, text: str, **options:
 
 def _seed(parser: argparse.ArgumentParser) -> None:
     _option(parser, "--seed N", _values.seed, "of the random key (default: 0)", default=0)
+
+
+def _switch(group: argparse._ActionsContainer, flag: str, text: str) -> None:
+    group.add_argument(flag, action="store_true", help=text)
 
 
 def _option(

@@ -126,8 +126,7 @@ def _plain_table(lines: Lines, rows: list[int], delimiter: str, layout: Layout) 
     empty = Table(np.empty((0, width)), [], range(1, width + 1), names, None, delimiter)
     if not (table := _with_numbers(empty, lines, rows[start:], delimiter)):
         return None
-    passed = [i for i in range(start) if i != header]
-    note_passed_over([head[i] for i in passed], [rows[i] for i in passed])
+    note_passed_over(head[:start], rows, header)
     return Table(table.cells.T, table.columns, rows, transposed=True) if transposed else table
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,14 +27,13 @@ def table_in_grid(
     if transposed:
         width = max(map(_num_filled, grid[:HEAD_ROWS]))
         start = next(i for i, row in enumerate(grid) if 2 * _num_filled(row) > width)
-        note_passed_over(grid[:start], rows[:start])
+        note_passed_over(grid[:start], rows)
         used = [j for j in range(grid.shape[1]) if _num_filled(grid[start:, j])]
         grid, rows, columns = grid[start:, used].T, [columns[j] for j in used], rows[start:]
 
     by_spaces = delimiter == " " and not transposed
     header, start = find_header(grid[:HEAD_ROWS], rows[:HEAD_ROWS], layout.header, by_spaces)
-    passed = [i for i in range(start) if i != header]
-    note_passed_over(grid[passed], [rows[i] for i in passed])
+    note_passed_over(grid[:start], rows, header)
     header_row, cells, rows = rows[header or 0], grid[start:], rows[start:]
     if not rows:
         raise ValueError("it has no rows below its header")
@@ -86,11 +85,10 @@ def column_names(header: Sequence[Any]) -> tuple[str, ...]:
     return (first.removeprefix("# "), *others)
 
 
-def note_passed_over(cells: Sequence[Sequence[Any]], rows: Sequence[int]) -> None:
-    """Say which rows, though not empty, are neither names nor samples."""
-    starts = [next((cell for cell in row if not is_blank(cell)), "") for row in cells]
-    if len(rows):
-        shown = [f"row {row} ({quoted(cell)})" for row, cell in zip(rows, starts, strict=True)]
+def note_passed_over(above: Iterable[Any], rows: Sequence[int], header: int | None = None) -> None:
+    """Say which of the rows `above` the samples, though not empty, are not the header either."""
+    starts = [next((cell for cell in row if not is_blank(cell)), "") for row in above]
+    if shown := [f"row {rows[i]} ({quoted(cell)})" for i, cell in enumerate(starts) if i != header]:
         note(f"read neither as names nor as samples: {listed(shown, 4)}")
 
 

@@ -43,27 +43,23 @@ def read_tables(
         stream: Whether text and Parquet may come in several pieces. Otherwise there is exactly one.
     """
     with as_damage(*ZIP_DAMAGE), unpacked(Path(path), stream) as plain:
-        yield from _read(plain, layout, reserved, stream)
-
-
-def _read(path: Path, layout: Layout, reserved: Collection[str], stream: bool) -> Iterator[Table]:
-    with open(path, "rb") as file:
-        start = file.read(128)
-    kind = _kind(path, start)
-    for flag, value in vars(layout).items():
-        if value is not None and flag not in (*_FLAGS[kind], "samples_in"):
-            raise ValueError(f"--{flag} does not apply to {kind}")
-    if kind == "text":
-        yield from read_text(path, layout, stream)
-    elif kind == "a Parquet file":
-        yield from read_parquet(path, layout, stream)
-    elif kind == "a workbook":
-        yield read_workbook(path, layout)
-    elif kind == "a .npy file":
-        yield _arrays.as_table(stored_arrays(path)[""].load(), layout)
-    else:
-        arrays = stored_arrays(path) if kind == "an .npz file" else mat_arrays(path, start)
-        yield _arrays.choose_array(arrays, layout, reserved)
+        with open(plain, "rb") as file:
+            start = file.read(128)
+        kind = _kind(plain, start)
+        for flag, value in vars(layout).items():
+            if value is not None and flag not in (*_FLAGS[kind], "samples_in"):
+                raise ValueError(f"--{flag} does not apply to {kind}")
+        if kind == "text":
+            yield from read_text(plain, layout, stream)
+        elif kind == "a Parquet file":
+            yield from read_parquet(plain, layout, stream)
+        elif kind == "a workbook":
+            yield read_workbook(plain, layout)
+        elif kind == "a .npy file":
+            yield _arrays.as_table(stored_arrays(plain)[""].load(), layout)
+        else:
+            arrays = stored_arrays(plain) if kind == "an .npz file" else mat_arrays(plain, start)
+            yield _arrays.choose_array(arrays, layout, reserved)
 
 
 def _kind(path: Path, start: bytes) -> str:
