@@ -24,6 +24,7 @@ import asx_jax
 from asx_jax._archive import replacing
 from asx_jax._runtime import num_threads
 
+_Types = list[jax.core.ShapedArray]
 _Trace = tuple[PyTreeDef, jax.export.Exported]
 """The structure of a function's result, and the program from leaves to leaves."""
 
@@ -38,12 +39,13 @@ class TraceStore:
         @functools.wraps(f)
         def replayed(*arguments: Any, **static: Any) -> Any:
             leaves, structure = jax.tree.flatten(arguments)
-            types = [jax.typeof(leaf) for leaf in leaves]
+            bound, types = functools.partial(f, **static), [jax.typeof(leaf) for leaf in leaves]
             try:
-                path = self.folder / f"trace-{_digest(f, static, structure, types)}-cache"
-                result, program = _load(path) or _store(path, _export(f, static, structure, types))
+                digest = _digest([f, static, _outline(structure)], types)
+                path = self.folder / f"trace-{digest}-cache"
+                result, program = _load(path) or _store(path, _export(bound, structure, types))
             except _NotStorableError:
-                return f(*arguments, **static)
+                return bound(*arguments)
             return result.unflatten(program.call(*leaves))
 
         return replayed
@@ -72,14 +74,9 @@ def _parse(content: bytes) -> _Trace:
     return result, jax.export.deserialize(bytearray(program))
 
 
-def _digest(
-    f: Callable[..., Any],
-    static: dict[str, Any],
-    structure: PyTreeDef,
-    types: list[jax.core.ShapedArray],
-) -> str:
+def _digest(parts: list[object], types: _Types) -> str:
     settings = {name: x for name, x in jax.config.values.items() if "cache" not in name}
-    call = _to_json([f, static, _outline(structure)])
+    call = _to_json(parts)
     about = (call, types, sorted(settings.items()), num_threads(), jax.device_count(), _software())
     return hashlib.sha256(repr(about).encode()).hexdigest()
 
@@ -94,17 +91,12 @@ def _software() -> str:
     return " ".join([source.hexdigest(), *(module.__version__ for module in versions)])
 
 
-def _export(
-    f: Callable[..., Any],
-    static: dict[str, Any],
-    structure: PyTreeDef,
-    types: list[jax.core.ShapedArray],
-) -> bytes:
+def _export(f: Callable[..., Any], structure: PyTreeDef, types: _Types) -> bytes:
     """A line of JSON with the structure of the result, and then the program for its leaves."""
     found = []
 
     def on_leaves(*leaves: jax.Array) -> list[jax.Array]:
-        results, result_structure = jax.tree.flatten(f(*structure.unflatten(leaves), **static))
+        results, result_structure = jax.tree.flatten(f(*structure.unflatten(leaves)))
         found.append(result_structure)
         return results
 
