@@ -89,7 +89,9 @@ class Body(NamedTuple):
         mean: Shape (J, 3): of the whole mixture.
         means: Shape (T, J, 3): each component's.
         precisions: Shape (T, D, D): each component's. They ignore translations.
-        quadratic: The same, `_packed`, which saves half of the multiplications.
+        quadratic: Shape (K, T): their negated entries above the diagonal. Each row of a precision
+            sums to 0, so its quadratic form is the sum of these times the squared `_differences`,
+            which takes half of the multiplications.
         linear: Shape (T, D): a component's squared Mahalanobis distance, at an offset x from
             `mean`, is `x @ precisions[t] @ x - 2 * linear[t] @ x + constant[t]`.
         constant: Shape (T,).
@@ -121,26 +123,15 @@ class Body(NamedTuple):
 
     def sq_distances(self, offsets: jax.Array) -> jax.Array:
         """The squared Mahalanobis distances (F, T) of poses at offsets (F, D) from the mean."""
-        # Without the barrier, XLA:CPU would merge the reshape in, and lose the vector lanes.
-        products = jax.lax.optimization_barrier(_rolled(offsets) * offsets[:, None])
-        total = dot(products.reshape(len(offsets), -1), self.quadratic)
+        differences = dot(offsets, _differences(offsets.shape[1]).astype(offsets.dtype))
+        total = dot(differences**2, self.quadratic)
         return total - 2 * dot(offsets, self.linear.T) + self.constant[None]
 
 
-def _rolled(vectors: jax.Array) -> jax.Array:
-    """Vectors (n, D) rolled back by 0 to D // 2 places, (n, K, D): each entry meets every other."""
-    size, count = vectors.shape[1], vectors.shape[1] // 2 + 1
-    # Read in rows that are one entry too long, each copy starts one place later.
-    copies = jnp.tile(vectors, (1, count + 1))[:, : count * (size + 1)]
-    return copies.reshape(len(vectors), count, size + 1)[:, :, :size]
-
-
-def _packed(matrices: jax.Array) -> jax.Array:
-    """Symmetric matrices (T, D, D) as coefficients (K D, T) of a vector times itself `_rolled`."""
-    size = matrices.shape[1]
-    shift, row = np.indices((size // 2 + 1, size), np.int32).reshape(2, -1)
-    repeats = np.where(2 * shift % size == 0, 1, 2).astype(matrices.dtype)
-    return repeats[:, None] * jnp.moveaxis(matrices, 0, 2)[row, (row + shift) % size]
+def _differences(size: int) -> np.ndarray:
+    """Shape (D, K): takes a vector to the differences between all K pairs of its entries."""
+    first, second = np.eye(size)[np.stack(np.triu_indices(size, 1))]
+    return (first - second).T
 
 
 def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
@@ -168,7 +159,7 @@ def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
         mean=poses[0],
         means=poses[1:],
         precisions=precisions,
-        quadratic=_packed(precisions),
+        quadratic=-jnp.moveaxis(precisions, 0, 2)[np.triu_indices(len(centre), 1)],
         linear=linear,
         constant=jnp.sum(linear * offsets, axis=1),
         log_peak=log_peak - log_peak.max(),
