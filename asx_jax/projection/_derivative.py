@@ -21,7 +21,13 @@ from asx_jax.projection._frame import find_residual
 from asx_jax.projection._hull import Hull, make_hull
 from asx_jax.projection._ops import Batched, Ops, Sequential
 from asx_jax.projection._schedule import Schedule, by_schedule, for_each_row
-from asx_jax.projection._support import System, count_slots, heaviest_slot, solve_systems
+from asx_jax.projection._support import (
+    System,
+    count_slots,
+    factor_supports,
+    heaviest_slot,
+    solve_systems,
+)
 
 _CACHED_FLOATS, _LEAST_BLOCK = 2**18, 64
 
@@ -54,7 +60,8 @@ def to_dense(
     """Values (n, k) at indices (n, k), as rows (n, size). An accelerator gets no scatter."""
 
     def scatter(indices: jax.Array, values: jax.Array) -> jax.Array:
-        return jnp.zeros_like(values, shape=size).at[indices].add(values, mode="promise_in_bounds")
+        empty = jnp.zeros_like(values, shape=size)
+        return empty.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
     def compare(indices: jax.Array, values: jax.Array) -> jax.Array:
         return Batched.spread(indices, values, size)
@@ -97,13 +104,16 @@ def _block_tangents(
     # Each row works in a unit of its own, since the system holds squares of lengths.
     unit = lax.stop_gradient(dot(dense, jnp.abs(vertices).max(axis=1, keepdims=True)))
     unit = jnp.where(unit > 0, unit, 1)
+    factor = factor_supports(hull, code.indices, code.weights, schedule)
     # What rounding left of the residual along the support would swamp the small columns.
-    system = System(code.indices, code.weights, unit[:, 0], residual / unit, 0 * code.weights)
+    system = System(
+        code.indices, code.weights, factor, unit[:, 0], residual / unit, 0 * code.weights
+    )
     normal = solve_systems(hull, system, schedule, solved=True)[0]
     normal = with_tangents(lambda _, __, tangent: tangent, normal, system.vector)
     d_scores = _from_dense(code.indices, dot(normal, d_vertices.T), schedule) / unit
     _, d_weights = _solve_on_support(
-        schedule, hull, vertices, code, unit, (d_residual / unit, d_scores)
+        schedule, hull, vertices, system, (d_residual / unit, d_scores)
     )
     return d_weights, 2 * jnp.sum(residual * d_residual, axis=1)
 
@@ -133,7 +143,7 @@ def _residuals_tangent(schedule: Schedule, _: jax.Array, primals: Any, tangents:
 
 
 def _solve_on_support(
-    schedule: Schedule, hull: Hull, vertices: jax.Array, code: Code, unit: jax.Array, given: Pair
+    schedule: Schedule, hull: Hull, vertices: jax.Array, system: System, given: Pair
 ) -> Pair:
     """Split vectors (n, d) into a move within each support and a remainder.
 
@@ -142,7 +152,8 @@ def _solve_on_support(
     Returns:
         The remainders (n, d), and the changes of weights (n, k) that make the moves.
     """
-    weights, width = lax.stop_gradient(code.weights), vertices.shape[1]
+    system, width = lax.stop_gradient(system), vertices.shape[1]
+    indices, weights, unit = system.indices, system.weights, system.unit[:, None]
     heaviest = jax.vmap(functools.partial(heaviest_slot, Sequential))(weights)
     anchor = lax.broadcasted_iota(jnp.int32, weights.shape, 1) == heaviest[:, None]
     free = (weights > 0) & ~anchor
@@ -157,13 +168,13 @@ def _solve_on_support(
     # The augmented system of least squares, with the identity on the slots that cannot change.
     def multiply(x: jax.Array) -> jax.Array:
         remainder, changes = x[:, :width], x[:, width:]
-        moved = dot(to_dense(code.indices, balanced(changes), len(vertices), schedule), vertices)
-        scores = along_edges(_from_dense(code.indices, dot(remainder, vertices.T), schedule) / unit)
+        moved = dot(to_dense(indices, balanced(changes), len(vertices), schedule), vertices)
+        scores = along_edges(_from_dense(indices, dot(remainder, vertices.T), schedule) / unit)
         return jnp.hstack([remainder + moved / unit, jnp.where(free, scores, changes)])
 
     def solve(_: Any, b: jax.Array) -> jax.Array:
-        rows = code.indices, weights, unit[:, 0], b[:, :width], jnp.where(free, -b[:, width:], 0)
-        x = solve_systems(hull, System(*rows), schedule)
+        scores = jnp.where(free, -b[:, width:], 0)
+        x = solve_systems(hull, system._replace(vector=b[:, :width], scores=scores), schedule)
         return jnp.hstack([x[0], jnp.where(free, x[1], b[:, width:])])
 
     b = jnp.hstack([given[0], -along_edges(given[1])])
