@@ -14,7 +14,8 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from asx_jax._linalg import dot, einsum
-from asx_jax.projection import Sequential
+from asx_jax._runtime import resize
+from asx_jax.projection import Ops, for_each_row
 
 Frame = TypeVar("Frame")
 
@@ -39,25 +40,22 @@ class Factor(NamedTuple):
 
     Attributes:
         inverse: Shape (F, n, n): the inverses of its diagonal blocks.
-        previous: Shape (F, n, n): the blocks (f, f - 1).
-        second: Shape (F, n, n): the blocks (f, f - 2).
+        bands: Shape (F, n, 2 n): those times the blocks (f, f - 1) and (f, f - 2), so that a
+            substitution takes one product for each frame.
         border: Shape (F, n, g): the transposed blocks of its last row.
         corner: Shape (g, g): the inverse of its last diagonal block.
     """
 
     inverse: jax.Array
-    previous: jax.Array
-    second: jax.Array
+    bands: jax.Array
     border: jax.Array
     corner: jax.Array
 
 
 def zeros(num_frames: int, n: int, g: int, dtype: DTypeLike) -> Factor:
     """A factor of zeros, to start a loop from."""
-    square = jnp.zeros((num_frames, n, n), dtype)
-    return Factor(
-        square, square, square, jnp.zeros((num_frames, n, g), dtype), jnp.zeros((g, g), dtype)
-    )
+    blocks = (jnp.zeros((num_frames, n, width), dtype) for width in (n, 2 * n, g))
+    return Factor._make([*blocks, jnp.zeros((g, g), dtype)])
 
 
 def factorize(block_row: Callable[[Frame], BlockRow], frames: Frame, damping: jax.Array) -> Factor:
@@ -76,79 +74,86 @@ def factorize(block_row: Callable[[Frame], BlockRow], frames: Frame, damping: ja
         rest -= dot(second, jnp.hstack([second.T, border2]))
         inverse = inverse_factor(rest[:, :n])
         border = dot(inverse, rest[:, n:])
+        bands = jnp.hstack([dot(inverse, previous), dot(inverse, second)])
         carry = (inverse, border), (inverse1, border1), previous
-        return carry, (inverse, previous, second, border, own[n:, n:])
+        return carry, (inverse, bands, border, own[n:, n:])
 
     nothing = jnp.zeros((n, n), dtype), jnp.zeros((n, g), dtype)
     *blocks, corners = lax.scan(eliminate, (nothing, nothing, nothing[0]), frames)[1]
-    corner = jnp.sum(corners - dot(blocks[3].mT, blocks[3]), axis=0)
-    return Factor(*blocks, inverse_factor(corner))  # type: ignore[call-arg]
+    border = lax.collapse(blocks[2], 0, 2)
+    return Factor._make([*blocks, inverse_factor(corners.sum(axis=0) - dot(border.T, border))])
 
 
 def inverse_factor(matrix: jax.Array) -> jax.Array:
-    """The inverse of one symmetric matrix's Cholesky factor, by Gaussian elimination.
+    """The inverse of one symmetric matrix's Cholesky factor. It has no derivative.
 
-    Each turn is one outer product, which also leaves its row operation in the column that it
-    clears. `cholesky_and_inverse` is vectorised across matrices, and is slow for a single one.
+    `cholesky_and_inverse` is vectorised across matrices, and is slow for a few.
     """
-    index, scale = lax.iota(jnp.int32, len(matrix)), lax.rsqrt(jnp.diag(matrix))
-    unit = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return for_each_row(_eliminate, (), matrix[None], schedule="auto", footprint=3 * matrix.size)[0]
 
-    def clear(pivot: jax.Array, table: jax.Array) -> jax.Array:
-        row = Sequential.at(table, pivot)
-        multiple = jnp.where(index > pivot, row / Sequential.at(row, pivot), 0)
-        row += Sequential.at(unit, pivot)
-        # Without the barrier, XLA would divide again for each entry, and copy the table.
-        return table - jnp.outer(*lax.optimization_barrier((multiple, row)))
 
-    table = matrix * jnp.outer(scale, scale)  # no pivot exceeds 1, so adding 1 loses nothing
-    table = lax.fori_loop(np.int32(0), np.int32(len(matrix) - 1), clear, table)
-    return jnp.outer(lax.rsqrt(jnp.diag(table)), scale) * (jnp.tril(table, -1) + unit)
+def _eliminate(ops: Ops, _: tuple, matrix: jax.Array) -> jax.Array:
+    """Gaussian elimination by rows, which leaves each row operation in the entry that it clears."""
+    size = len(matrix)
+    index = lax.iota(jnp.int32, size + -size % 8)  # whole vector registers
+    # At this scale no pivot exceeds 1, so adding 1 to it loses nothing.
+    scale = resize(lax.rsqrt(jnp.where(np.eye(size, dtype=bool), matrix, 0).sum(0)), index.shape)
+    matrix = resize(matrix, (size, len(index)))
+
+    def extend(pivot: jax.Array, tables: tuple) -> tuple:
+        table, inverse = tables
+        row = ops.at(matrix, pivot) * scale * ops.at(scale, pivot)
+        row -= ops.sum_rows(lambda above: ops.at(above, pivot) * above, pivot, table)
+        unit, root = (index == pivot).astype(row.dtype), lax.rsqrt(ops.at(row, pivot))
+        operations = root * scale * jnp.where(index < pivot, row, unit)
+        return ops.put(table, pivot, root * (row + unit)), ops.put(inverse, pivot, operations)
+
+    start = (jnp.zeros_like(matrix),) * 2
+    return lax.fori_loop(np.int32(0), np.int32(size), extend, start)[1][:, :size]
 
 
 def solve(factor: Factor, frames: jax.Array, shared: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The solution (F, n) and (g,), for a right-hand side of those shapes."""
-    start = (jnp.zeros_like(frames[0]),) * 2
+    n = frames.shape[1]
+    start = jnp.zeros_like(frames, shape=2 * n)
 
-    def forward(carry: tuple, row: tuple) -> tuple[tuple, jax.Array]:
-        inverse, previous, second, right = row
-        x = dot(inverse, right - dot(previous, carry[0]) - dot(second, carry[1]))
-        return (x, carry[0]), x
+    def forward(before: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
+        x = row[1] - dot(row[0], before)
+        return jnp.concatenate([x, before[:n]]), x
 
-    def backward(carry: tuple, row: tuple) -> tuple[tuple, jax.Array]:
-        inverse, previous, second, right = row
-        x = dot(right - carry[0], inverse)
-        return (carry[1] + dot(x, previous), dot(x, second)), x
+    def backward(owed: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
+        x = row[1] - owed[:n]
+        return jnp.pad(owed[n:], (0, n)) + dot(x, row[0]), x
 
-    half = lax.scan(forward, start, (*factor[:3], frames))[1]
+    half = einsum("fij,fj->fi", factor.inverse, frames)
+    half = lax.scan(forward, start, (factor.bands, half))[1]
     shared = dot(factor.corner, shared - einsum("fn,fng->g", half, factor.border))
     shared = dot(shared, factor.corner)
     half -= dot(factor.border, shared)
-    return lax.scan(backward, start, (*factor[:3], half), reverse=True)[1], shared
+    whole = lax.scan(backward, start, (factor.bands, half), reverse=True)[1]
+    return einsum("fi,fij->fj", whole, factor.inverse), shared
 
 
 def inverse_diagonal(factor: Factor) -> jax.Array:
     """The frames' diagonal blocks (F, n, n) of the inverse matrix, by Takahashi's recursion.
 
-    A draw x with that covariance solves `L.T @ x = z`, from the last frame to the first. What is
-    carried is the covariance of the terms that later frames add to the next two equations, and
-    their response to the shared unknowns' z.
+    A draw with that covariance is `solve`'s backward substitution of white noise. What is carried
+    is the covariance of the terms that later frames owe to the next two equations, and their
+    response to the shared unknowns' noise.
     """
     n, g = factor.border.shape[1:]
     dtype = factor.border.dtype
 
     def step(carry: tuple, row: tuple) -> tuple[tuple, jax.Array]:
-        (near, cross, far), (near_response, far_response) = carry
-        inverse, previous, second, border = row
-        covariance = dot(inverse.T, dot(jnp.eye(n, dtype=dtype) + near, inverse))
-        covariance = (covariance + covariance.T) / 2  # rounding's skew part would grow unchecked
-        with_far = -dot(inverse.T, cross)
-        response = -dot(inverse.T, dot(border, factor.corner.T) + near_response)
-        mixed, onward = dot(previous.T, with_far), dot(covariance, second)
-        near = far + mixed + mixed.T + dot(previous.T, dot(covariance, previous))
-        moments = near, dot(with_far.T, second) + dot(previous.T, onward), dot(second.T, onward)
-        responses = far_response + dot(previous.T, response), dot(second.T, response)
-        return (moments, responses), covariance + dot(response, response.T)
+        (owed, owed_response), (inverse, bands, border) = carry, row
+        own = jnp.eye(n, dtype=dtype) + owed[:n, :n]
+        response = -dot(border, factor.corner.T) - owed_response[:n]
+        covariance = dot(inverse.T, dot(own + dot(response, response.T), inverse))
+        half = dot(bands.T, dot(own, bands) / 2 - jnp.pad(owed[:n, n:], ((0, 0), (0, n))))
+        # Adding a transpose keeps it symmetric: rounding's skew part would grow unchecked.
+        owed = jnp.pad(owed[n:, n:], (0, n)) + (half + half.T)
+        owed_response = jnp.pad(owed_response[n:], ((0, n), (0, 0))) + dot(bands.T, response)
+        return (owed, owed_response), (covariance + covariance.T) / 2
 
-    start = (jnp.zeros((n, n), dtype),) * 3, (jnp.zeros((n, g), dtype),) * 2
-    return lax.scan(step, start, factor[:4], reverse=True)[1]
+    start = jnp.zeros((2 * n, 2 * n), dtype), jnp.zeros((2 * n, g), dtype)
+    return lax.scan(step, start, factor[:3], reverse=True)[1]

@@ -65,8 +65,7 @@ class Anatomy:
 
     def bones_of(self, joints: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The bones (..., B, 3) of joints (..., J, 3), and their lengths (..., B), never 0."""
-        parents, children = self.ends
-        bones = joints[..., children, :] - joints[..., parents, :]
+        bones = dot(self.incidence.astype(joints.dtype), joints)
         return bones, jnp.sqrt(jnp.sum(bones**2, axis=-1) + 1e-12)
 
     def with_lengths(self, poses: jax.Array, lengths: jax.Array, rigidity: jax.Array) -> jax.Array:

@@ -170,7 +170,7 @@ def condition(
     normals = dot(rays.normals, rotation) / _NOISE
     errors = rays.offsets / _NOISE - jnp.sum(normals * mean[None, :, None], axis=3)
     right = jnp.sum(normals * errors[..., None], axis=(0, 2)).ravel()
-    blocks = jnp.sum(normals[..., :, None] * normals[..., None, :], axis=(0, 2))
+    blocks = einsum("vjia,vjib->jab", normals, normals)
     data = blocks[:, :, None, :] * np.eye(count, dtype=dtype)[:, None, :, None]
     whitener = inverse_factor(precision + data.reshape(3 * count, -1))
     white = dot(whitener, right)

@@ -22,6 +22,7 @@ from asx_jax.pose._sequence._vertical import find_vertical, tilt_cost
 from asx_jax.pose._sequence._viterbi import viterbi
 
 _STRIDE = 4  # frames for each key frame
+_KEYS_AT_ONCE = 8  # divides their number in every window
 _EVIDENCE_RATE = 4.0  # independent frames a second
 _CHANGE_COST = 8.0  # nats for each radius that the joints move between key frames
 _REST, _REST_GAIN = 0.3, 3.0  # radii; nats for each still joint that is about as low as the lowest
@@ -88,16 +89,17 @@ def _find_path(
     def candidates(frame: Rays) -> tuple[jax.Array, ...]:
         scores = score(body, frame)
         cost = (scores.cost + tilt_cost(scores.tilt(up))).reshape(AZIMUTHS, -1)
-        best = cost.shape[1] * np.arange(AZIMUTHS, dtype=np.int32) + cost.argmin(axis=1)
+        best = cost.shape[1] * np.arange(AZIMUTHS, dtype=np.int32) + _argmin(cost)
         side, component = jnp.divmod(best, len(body.means))
         rotation = jax.vmap(scores.rotation)(side, component)
-        joints, rotation, cost = lax.map(
-            lambda c: condition(body, frame, *c), (component, rotation)
+        joints, rotation, cost = jax.vmap(condition, (None, None, 0, 0))(
+            body, frame, component, rotation
         )
         cost += tilt_cost(jnp.sum((rotation[:, :, 1] - up[None]) ** 2, axis=1))
         return rotation, joints, cost
 
-    rotation, joints, cost = lax.map(candidates, jax.tree.map(lambda x: x[keys], rays))
+    frames = jax.tree.map(lambda x: x[keys], rays)
+    rotation, joints, cost = lax.map(candidates, frames, batch_size=_KEYS_AT_ONCE)
     heights = dot(joints, up)
     above = (heights - heights.min(axis=2, keepdims=True)) / _REST
     cost -= _REST_GAIN * jnp.sum(seen.stillness[keys, None] / (1 + above**2), axis=2)
@@ -110,6 +112,13 @@ def _find_path(
     path = viterbi(moving + jnp.minimum(1, seconds * _EVIDENCE_RATE) * cost[:, None])
     chosen = np.arange(len(path), dtype=np.int32), path
     return keys, joints[chosen], rotation[chosen]
+
+
+def _argmin(costs: jax.Array) -> jax.Array:
+    """Of each row of costs (n, m). XLA:CPU's own would work out every cost in a scalar loop."""
+    index = lax.broadcasted_iota(jnp.int32, costs.shape, 1)
+    costs = lax.optimization_barrier(costs)
+    return jnp.where(costs > costs.min(axis=1, keepdims=True), index.shape[1], index).min(axis=1)
 
 
 def _between_keys(
