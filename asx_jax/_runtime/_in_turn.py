@@ -18,10 +18,15 @@ def in_turn(f: Callable[..., Result]) -> Callable[..., Result]:
     Under `vmap` a CPU solves one problem after another, so that none waits for the slowest. Other
     platforms solve them in lockstep, as does a mesh over which XLA may divide the problems.
     """
-    if jax.sharding.get_abstract_mesh().auto_axes:
+    if (mesh := jax.sharding.get_abstract_mesh()).auto_axes:
         return f
-    f = jax.jit(f)  # which traces it once for all its uses
-    return _mappable(f, f, f)
+    jitted = jax.jit(f)  # which traces it once for all its uses
+
+    def run(*arguments: Any) -> Result:
+        with jax.sharding.use_abstract_mesh(mesh):  # JAX's cache tells no mesh from an empty one
+            return jitted(*arguments)
+
+    return _mappable(run, run, run)
 
 
 def _mappable(run: Callable, serial: Callable, lockstep: Callable) -> Callable:

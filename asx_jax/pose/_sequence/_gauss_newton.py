@@ -11,11 +11,9 @@ from asx_jax.pose._sequence import _banded
 from asx_jax.pose._sequence._objective import (
     Residuals,
     Squares,
-    local_costs,
     motion_forms,
     residuals,
     shared_precision,
-    squares,
 )
 from asx_jax.pose._sequence._problem import Problem, Unknowns, joints_of
 
@@ -27,10 +25,10 @@ _PROBES = 8  # products with a penalty's Hessian, to estimate its size
 
 
 def gauss_newton(
-    problem: Problem, x: Unknowns, blur: jax.Array, damping: jax.Array
+    problem: Problem, x: Unknowns, slopes: Squares, damping: jax.Array
 ) -> _banded.Factor:
-    """The factored Hessian of the squares, each linearised and at its present weight."""
-    weight = jax.grad(lambda s: 2 * local_costs(problem, s, blur).sum())(squares(problem, x))
+    """The factored Hessian of the squares, each linearised, and weighted by its cost's slope."""
+    weight = jax.tree.map(lambda slope: 2 * slope, slopes)
     bands = _motion_bands(problem, weight).at[:, 0].add(_tension(problem, x, weight.own.stretch))
     n, dtype, precisions = x.frames.shape[1], x.frames.dtype, problem.body.precisions
     own = weight.own._replace(pose=dot(weight.own.pose, precisions.reshape(len(precisions), -1)))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
@@ -18,19 +19,16 @@ from asx_jax._linalg import divide, dot, with_tangents
 from asx_jax._runtime import in_turn
 from asx_jax.pose._sequence import _banded
 from asx_jax.pose._sequence._gauss_newton import gauss_newton
-from asx_jax.pose._sequence._objective import frame_costs
+from asx_jax.pose._sequence._lbfgs import Memory, Operator
+from asx_jax.pose._sequence._objective import Squares, frame_costs, squares
 from asx_jax.pose._sequence._problem import Problem, Unknowns
 
-_MEMORY = 8
-_BLURRED_ROUNDS, _FIRST_BLUR = 2, 4.0
-_ROUNDS = 0, 4, 4, 8, 10, 12, 16  # steps; the last repeats. A factorisation costs about six
+_BLURS, _BLURRED_STEPS = (4.0, 2.0, 1.0), 4  # the first rounds descend a blurred objective
+_ROUNDS = 1, 4, 4, 7, 9, 11, 15  # steps; the last repeats. A factorisation costs about five
 _BACKTRACK, _LEAST_BACKTRACK = 0.3, 0.9
-_LEAST_CURVATURE = 0.2
 _NEIGHBOURS = 3  # frames on either side that backtrack together
 _ROUNDINGS = 256  # of the objective: a smaller change in it may be noise
 _MOST_CG_STEPS = 300
-
-Operator = Callable[[jax.Array], jax.Array]
 
 
 class Minimum(NamedTuple):
@@ -42,28 +40,23 @@ class Minimum(NamedTuple):
     num_steps: jax.Array
 
 
+class _Point(NamedTuple):
+    """The objective at a value of the N flattened unknowns."""
+
+    x: jax.Array  # (N,)
+    costs: jax.Array  # (F,): each frame's
+    gradient: jax.Array  # (N,): of their sum
+    slopes: Squares  # its derivative in each squared residual
+
+
 class _Search(NamedTuple):
-    """The state of L-BFGS, over the N flattened unknowns.
+    """The state of the descent."""
 
-    Attributes:
-        x: Shape (N,): the best point so far.
-        costs: Shape (F,): the objective's terms there.
-        gradient: Shape (N,).
-        direction: Shape (N,): the step to try next.
-        gain: Shape (): the decrease that the full step promises, which estimates what is left.
-        moves: Shape (m, N): the last steps, newest first. A row of zeros is ignored.
-        changes: Shape (m, N): the gradient's. Each pair is scaled to an inner product of 1.
-        num_steps: Shape (): how many points have been tried.
-    """
-
-    x: jax.Array
-    costs: jax.Array
-    gradient: jax.Array
-    direction: jax.Array
-    gain: jax.Array
-    moves: jax.Array
-    changes: jax.Array
-    num_steps: jax.Array
+    best: _Point
+    memory: Memory
+    retry: jax.Array  # (N,): the shortened step to try next, or 0 if the last was taken
+    gain: jax.Array  # the decrease that the last full step promised, which estimates what is left
+    num_steps: jax.Array  # how many points have been tried
 
 
 def minimize(problem: Problem, start: Unknowns) -> Minimum:
@@ -76,83 +69,77 @@ def _descend(problem: Problem, start: Unknowns) -> Minimum:
     x, unravel = ravel_pytree(start)
     tolerance, max_steps = problem.options.tolerance * problem.num_frames, problem.options.max_steps
 
-    def blur(index: jax.Array) -> jax.Array:
-        return _FIRST_BLUR ** jnp.clip(1 - index.astype(x.dtype) / _BLURRED_ROUNDS, 0, 1)
-
     def one_round(state: tuple) -> tuple:
         index, search, factor, damping = state
-        length = jnp.array(_ROUNDS, jnp.int32).at[index + 1].get(mode="clip")
+        length = jnp.array(_ROUNDS, jnp.int32).at[index].get(mode="clip")
         until = jnp.minimum(search.num_steps + length, max_steps)
         search = lax.while_loop(
             lambda search: (search.num_steps < until) & ~(search.gain <= tolerance),
-            functools.partial(_step, problem, blur(index), unravel, factor),
-            _restarted(search, forget=index <= _BLURRED_ROUNDS),
+            functools.partial(_step, problem, unravel, factor),
+            search._replace(retry=jnp.zeros_like(x)),
         )
         damping = jnp.where(jnp.isfinite(factor.corner).all(), damping, 100 * damping)
-        factor = gauss_newton(problem, unravel(search.x), blur(index + 1), damping)
+        factor = gauss_newton(problem, unravel(search.best.x), search.best.slopes, damping)
         return index + 1, search, factor, damping
 
-    def converged(state: tuple) -> jax.Array:
-        return (state[0] > _BLURRED_ROUNDS) & (state[1].gain <= tolerance)
-
     def goes_on(state: tuple) -> jax.Array:
-        return ~converged(state) & (state[1].num_steps < max_steps)
+        return ~(state[1].gain <= tolerance) & (state[1].num_steps < max_steps)
 
-    # Round -1 takes no step and only factors, so that the program holds one factorisation.
-    zero, history = jnp.zeros((), x.dtype), jnp.zeros((_MEMORY, len(x)), x.dtype)
-    search = _Search(
-        x, start.frames[:, 0], history[0], history[0], zero, history, history, jnp.int32(0)
-    )
+    # The first round only evaluates the start, so that the program holds one copy of each stage.
+    slopes = optax.tree.zeros_like(jax.eval_shape(squares, problem, start))
+    unknown, zero = _Point(x, start.frames[:, 0], x, slopes), jnp.zeros((), x.dtype)
+    search = _Search(unknown, Memory.empty(x), x, zero + jnp.inf, jnp.int32(0))
     count, width = start.frames.shape
     factor = _banded.zeros(count, width, len(start.shared), x.dtype)
-    state = jnp.int32(-1), search, factor, zero + 8 * jnp.finfo(x.dtype).eps
-    state = lax.while_loop(goes_on, one_round, state)
-    return Minimum(unravel(state[1].x), state[2], converged(state), state[1].num_steps)
+    state = jnp.int32(0), search, factor, zero + 8 * jnp.finfo(x.dtype).eps
+    _, search, factor, _ = lax.while_loop(goes_on, one_round, state)
+    return Minimum(unravel(search.best.x), factor, search.gain <= tolerance, search.num_steps)
 
 
 def _preconditioner(factor: _banded.Factor, unravel: Callable[[jax.Array], Unknowns]) -> Operator:
     return lambda vector: ravel_pytree(_banded.solve(factor, *unravel(vector)))[0]
 
 
-def _restarted(search: _Search, forget: jax.Array) -> _Search:
-    """The search about to try its own point, which is sure to be accepted."""
-    return search._replace(
-        costs=jnp.full_like(search.costs, jnp.inf),
-        gain=jnp.full_like(search.gain, jnp.inf),
-        direction=jnp.zeros_like(search.x),
-        moves=jnp.where(forget, 0, search.moves),
-    )
-
-
 def _step(
     problem: Problem,
-    blur: jax.Array,
     unravel: Callable[[jax.Array], Unknowns],
     factor: _banded.Factor,
     search: _Search,
 ) -> _Search:
-    """Try the direction: take it and find the next, or else shorten it."""
-    x = search.x + search.direction
-    costs, pull_back = jax.vjp(lambda x: frame_costs(problem, unravel(x), blur), x)
-    (gradient,) = pull_back(jnp.ones_like(costs))
+    """Try a step: take it, or else shorten it. Where the blur changes, only evaluate anew."""
+    best, memory = search.best, search.memory
+    stage, since = jnp.divmod(search.num_steps, _BLURRED_STEPS)
+    blur = jnp.array(_BLURS, best.x.dtype).at[stage].get(mode="clip")
+    anew, retried = (since == 0) & (stage < len(_BLURS)), search.retry.any()
+    step = memory.direction(_preconditioner(factor, unravel), best.gradient)
+    step = jnp.where(anew, 0, jnp.where(retried, search.retry, step))
+    x = lax.optimization_barrier(best.x + step)
+    step = x - best.x  # what is too small to change x is no gain, however stiff the objective is
+    promised = -dot(step, best.gradient)
+    gain = jnp.where(retried | anew | (blur > 1), jnp.inf, jnp.abs(promised) / 2)
+
+    tried = _evaluate(problem, unravel(x), blur)
     # Near the minimum a rise is lost in rounding, but the slopes at its two ends still give it
     # (Hager and Zhang, "A new conjugate gradient method with guaranteed descent", 2005).
-    rises = costs - search.costs
-    noise = _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(jnp.minimum(costs, search.costs)).sum()
-    by_slopes = dot(search.direction, search.gradient + gradient)
-    better = jnp.where(jnp.abs(rises.sum()) > noise, rises.sum(), by_slopes) <= 0
+    rises, sizes = tried.costs - best.costs, jnp.abs(jnp.minimum(tried.costs, best.costs))
+    clear = jnp.abs(rises.sum()) > _ROUNDINGS * jnp.finfo(x.dtype).eps * sizes.sum()
+    taken = anew | (jnp.where(clear, rises.sum(), dot(step, tried.gradient) - promised) <= 0)
 
-    search = _remembering(search, gradient - search.gradient)
-    direction = _two_loops(search, _preconditioner(factor, unravel), gradient)
-    # What is too small to change x is no gain, however stiff the objective is.
-    direction = lax.optimization_barrier(x + direction) - x
-    gain = jnp.abs(dot(direction, gradient)) / 2
-    moved = search._replace(x=x, costs=costs, gradient=gradient, direction=direction, gain=gain)
-    shorter = ravel_pytree(_shortened(unravel(search.direction), rises))[0]
-    chosen = jax.tree.map(
-        functools.partial(jnp.where, better), moved, search._replace(direction=shorter)
-    )
-    return chosen._replace(num_steps=search.num_steps + 1)
+    memory = memory.with_step(step, best.gradient, tried.gradient, taken)
+    memory = memory._replace(num_pairs=jnp.where(anew, 0, memory.num_pairs))
+    # An uneven cut may be led by noise, or turn the step uphill.
+    uneven = ravel_pytree(_shortened(unravel(step), rises))[0]
+    sound = clear & (-dot(uneven, best.gradient) >= _BACKTRACK * promised)
+    retry = jnp.where(taken, 0, jnp.where(sound, uneven, _BACKTRACK * step))
+    return _Search(optax.tree.where(taken, tried, best), memory, retry, gain, search.num_steps + 1)
+
+
+def _evaluate(problem: Problem, x: Unknowns, blur: jax.Array) -> _Point:
+    squared, through_squares = jax.vjp(functools.partial(squares, problem), x)
+    costs, pull_back = jax.vjp(functools.partial(frame_costs, problem, blur=blur), x, squared)
+    direct, slopes = pull_back(jnp.ones_like(costs))
+    gradient = optax.tree.add(direct, *through_squares(slopes))
+    return _Point(ravel_pytree(x)[0], costs, ravel_pytree(gradient)[0], slopes)
 
 
 def _shortened(step: Unknowns, rises: jax.Array) -> Unknowns:
@@ -167,61 +154,19 @@ def _shortened(step: Unknowns, rises: jax.Array) -> Unknowns:
     return Unknowns(share[:, None] * step.frames, share.min() * step.shared)
 
 
-def _remembering(search: _Search, change: jax.Array) -> _Search:
-    """The search with its step and the gradient's `change` on record.
-
-    Where the objective is flat or curves down, the record shows a share of the curvature that was
-    expected (Powell's damping), so that the next step in that direction is longer.
-    """
-    curvature, expected = dot(search.direction, change), -dot(search.direction, search.gradient)
-    lacking = jnp.maximum(_LEAST_CURVATURE * expected - curvature, 0)
-    change -= divide(lacking, expected) * search.gradient
-    useful = expected > 0
-    scale = lax.rsqrt(jnp.where(useful, curvature + lacking, 1))
-    moves, changes = (
-        jnp.where(useful, jnp.concatenate([scale * new[None], history[:-1]]), history)
-        for history, new in ((search.moves, search.direction), (search.changes, change))
-    )
-    return search._replace(moves=moves, changes=changes)
-
-
-def _two_loops(search: _Search, precondition: Operator, gradient: jax.Array) -> jax.Array:
-    """The direction of L-BFGS (Nocedal and Wright, algorithm 7.4)."""
-
-    def remove(vector: jax.Array, pair: tuple) -> tuple[jax.Array, jax.Array]:
-        move, change = pair
-        alpha = dot(move, vector)
-        return vector - alpha * change, alpha
-
-    def restore(vector: jax.Array, row: tuple) -> tuple[jax.Array, None]:
-        move, change, alpha = row
-        return vector + (alpha - dot(change, vector)) * move, None
-
-    vector, alphas = lax.scan(remove, -gradient, (search.moves, search.changes))
-    rows = search.moves, search.changes, alphas
-    return lax.scan(restore, precondition(vector), rows, reverse=True)[0]
-
-
 def _implicit(minimum: Unknowns, inputs: tuple, tangents: tuple) -> Unknowns:
     """The implicit function theorem, with the exact Hessian. Gauss-Newton only preconditions it."""
     (problem, factor), (x, unravel) = inputs, ravel_pytree(minimum)
 
     @jax.jit  # so that its two derivatives trace it once
     def gradient(problem: Problem, x: jax.Array) -> jax.Array:
-        return jax.grad(lambda x: frame_costs(problem, unravel(x), jnp.ones((), x.dtype)).sum())(x)
+        return _evaluate(problem, unravel(x), jnp.ones((), x.dtype)).gradient
 
     push = jax.jvp(lambda problem: gradient(problem, x), (problem,), (tangents[0],))[1]
     hessian = jax.linearize(functools.partial(gradient, problem), x)[1]
 
-    @in_turn
-    def solve(factor: _banded.Factor, hessian: Operator, right: jax.Array) -> jax.Array:
-        return _conjugate_gradients(_preconditioner(factor, unravel), hessian, right)
-
-    return unravel(
-        lax.custom_linear_solve(
-            hessian, -push, lambda _, right: solve(factor, hessian, right), symmetric=True
-        )
-    )
+    solve = functools.partial(_conjugate_gradients, _preconditioner(factor, unravel))
+    return unravel(lax.custom_linear_solve(hessian, -push, solve, symmetric=True))
 
 
 def _conjugate_gradients(precondition: Operator, matrix: Operator, right: jax.Array) -> jax.Array:

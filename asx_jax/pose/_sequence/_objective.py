@@ -285,11 +285,6 @@ def _slip(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
 TERMS = (_image, _pose, _tilt, _cameras, _limbs, _motion, _floor, _sinking, _slip)
 
 
-def local_costs(problem: Problem, squared: Squares, blur: jax.Array) -> jax.Array:
-    """The sum of the `TERMS` (F,)."""
-    return jnp.where(problem.seen.present, sum(term(problem, squared, blur) for term in TERMS), 0)
-
-
 _PROPORTION, _ASYMMETRY, _SIZE = 0.08, 0.015, 0.01  # of log lengths, about the prior's
 _UNKNOWN = 1.0, 1.0, 10.0, 1.0  # of the tilts, the floor and the log radius, about their start
 
@@ -308,10 +303,10 @@ def shared_precision(problem: Problem) -> jax.Array:
     return block_diag(np.diag(np.array(_UNKNOWN, lengths.dtype) ** -2), precision)
 
 
-def frame_costs(problem: Problem, x: Unknowns, blur: jax.Array) -> jax.Array:
-    """The objective (F,), with the terms of the whole clip divided among its frames."""
+def frame_costs(problem: Problem, x: Unknowns, squared: Squares, blur: jax.Array) -> jax.Array:
+    """The objective (F,) at x, given its `squares`. The whole clip's terms are shared out."""
     whole = dot(x.shared, dot(shared_precision(problem), x.shared)) / 2
     if problem.options.penalty is not None:
         whole += problem.options.penalty(problem.pose_at(x))
-    share = jnp.where(problem.seen.present, whole / problem.num_frames, 0)
-    return local_costs(problem, squares(problem, x), blur) + share
+    own = sum(term(problem, squared, blur) for term in TERMS)
+    return jnp.where(problem.seen.present, own + whole / problem.num_frames, 0)

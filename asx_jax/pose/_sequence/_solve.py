@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax._linalg import dot, einsum
+from asx_jax._runtime import in_turn
 from asx_jax.pose._mixture import as_mixture
 from asx_jax.pose._observation import detected, is_bad
 from asx_jax.pose._prior import Prior
@@ -75,9 +76,14 @@ def lift_windows(
 ) -> Lifted:
     """Lift each of the stacked `clips`. The subject is `given`, unless its radius is 0."""
     body = as_body(as_mixture(prior, clips.points.dtype), anatomy)
-    return lax.map(
-        lambda clip: _lift(body, anatomy, given, *_usable(cameras, options, clip)), clips
-    )
+
+    def one(clip: Clip) -> Lifted:
+        return _lift(body, anatomy, given, *_usable(cameras, options, clip))
+
+    if len(clips.points) > 1:
+        return lax.map(one, clips)
+    # Differentiating a loop of one turn would take seconds longer to trace.
+    return jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda leaf: leaf[0], clips)))
 
 
 def _lift(
@@ -99,7 +105,7 @@ def _lift(
     radius = jnp.where(free, triangulated_radius(body, seen, centres), given.radius)
     known = jnp.where(free, options.up, given.up)
     fixed = lax.stop_gradient((body, seen, centres / radius, options.frame_rate, known))
-    up, rotations, joints, ground = find_start(anatomy, *fixed)
+    up, rotations, joints, ground = in_turn(find_start)(anatomy, *fixed)
     vertical = vertical_along(known, dot(up, seen.rotation[0]), seen.rotation[0])
     grounded, lengths = options.floor & ground.level, body.distances[*anatomy.ends]
     found = Subject(vertical, ground.floor, grounded, radius, lengths)
@@ -143,7 +149,8 @@ def _usable(
 
 def _read_off(problem: Problem, found: Minimum, valid: jax.Array) -> Lifted:
     x, seen, located = found.x, problem.seen, problem.seen.located
-    squared, cost = squares(problem, x), frame_costs(problem, x, jnp.ones((), x.shared.dtype))
+    squared = squares(problem, x)
+    cost = frame_costs(problem, x, squared, jnp.ones((), x.shared.dtype))
     valid &= jnp.isfinite(cost).all()
     contact = contacts(problem, squared)
     subject = _measured(problem, x, contact)
