@@ -73,6 +73,6 @@ class Memory(NamedTuple):
             move, change = pair(age := count - 1 - index)
             return vector + (Sequential.at(alphas, age) - dot(change, vector)) * move
 
-        start = -gradient, jnp.zeros(_PAIRS, gradient.dtype)
+        start = -gradient, jnp.zeros(_PAIRS, self.moves.dtype)
         vector, alphas = lax.fori_loop(0, count, remove, start)
         return lax.fori_loop(0, count, restore, precondition(vector))

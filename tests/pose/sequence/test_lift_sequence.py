@@ -156,6 +156,16 @@ def test_it_exports(body, clip, lens, check_export):
     check_export(lift_sequence, body, clip[:8], lens)
 
 
+@pytest.mark.exhaustive
+def test_the_gradient_of_a_batch_exports(body, clip, lens, check_export):
+    def loss(prior, clips, counts):
+        lift = jax.vmap(lambda points, count: lift_sequence(prior, points, lens, num_frames=count))
+        return (lift(clips, counts).pose ** 2).mean()
+
+    gradient = jax.grad(lambda bases, *rest: loss(body.replace(bases=bases), *rest), (0, 1))
+    check_export(gradient, body.bases, clip[:16].reshape(2, 8, 17, 2), np.int32([8, 6]))
+
+
 def changed(array, index, value):
     array = np.array(array)
     array[index] = value

@@ -7,10 +7,14 @@ import numpy as np
 import pytest
 
 from asx_jax import pose
+from asx_jax.pose._mixture import as_mixture
 from asx_jax.pose._sequence import _banded, _windows
+from asx_jax.pose._sequence._body import Anatomy, as_body
+from asx_jax.pose._sequence._lbfgs import Memory
 from asx_jax.pose._sequence._pinhole import undistort
 from asx_jax.pose._sequence._solve import Frames
 from asx_jax.pose._sequence._viterbi import viterbi
+from asx_jax.projection import for_each_row
 
 
 def test_the_banded_factor_solves_and_inverts_as_dense_algebra_does():
@@ -38,6 +42,48 @@ def test_the_banded_factor_solves_and_inverts_as_dense_algebra_does():
     np.testing.assert_allclose(np.append(frames, shared), inverse @ right, atol=2e-4)
     expected = inverse[:-g, :-g].reshape(count, n, count, n)[frame, :, frame]
     np.testing.assert_allclose(diagonal, expected, atol=2e-5)
+
+
+@pytest.mark.parametrize("schedule", ["sequential", "batched"])
+def test_inverse_factors_are_numpys_for_rows_in_any_units(schedule):
+    roots = np.random.default_rng(0).normal(size=(5, 11, 30))
+    units = np.logspace(-4, 4, 11)
+    matrices = units[:, None] * (roots @ roots.mT) * units
+    options = {"schedule": schedule, "footprint": 1}
+    found = jax.jit(lambda rows: for_each_row(_banded._eliminate, (), rows, **options))(matrices)
+    expected = np.linalg.inv(np.linalg.cholesky(matrices))
+    np.testing.assert_allclose(np.asarray(found) * units, expected * units, atol=1e-6)
+
+
+def test_the_memory_gives_the_step_of_dense_bfgs_over_its_last_eight_steps():
+    rng = np.random.default_rng(0)
+    hessian, start = np.diag(rng.uniform(1, 2, 12)), rng.uniform(0.5, 1, 12)
+    remember, memory, kept = jax.jit(Memory.with_step), Memory.empty(np.zeros(12, "f")), []
+    for index, before in enumerate(rng.normal(size=(15, 12))):
+        move, taken = -start * before, index % 4 != 2
+        memory = remember(memory, move, before, before + hessian @ move, taken)
+        kept += [move] * taken
+    inverse, gradient = np.diag(start), rng.normal(size=12)
+    for move in kept[-8:]:
+        curvature = move @ hessian @ move
+        left = np.eye(12) - np.outer(move, hessian @ move) / curvature
+        inverse = left @ inverse @ left.T + np.outer(move, move) / curvature
+    found = jax.jit(lambda memory: memory.direction(lambda x: start * x, gradient))(memory)
+    np.testing.assert_allclose(found, -inverse @ gradient, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_priors_distances_are_mahalanobis_distances(motion):
+    @jax.jit
+    def run(prior, poses):
+        body = as_body(as_mixture(prior), Anatomy.of(prior.skeleton, (0.0,) * 17))
+        return body, body.sq_distances((poses / body.radius - body.mean).reshape(-1, 51))
+
+    poses = np.float32(motion[::40] - motion[::40].mean(axis=1, keepdims=True))
+    body, found = jax.device_get(run(pose.default_prior(), poses))
+    offsets = np.float64(poses[:, None] / body.radius - body.means).reshape(9, -1, 51)
+    expected = np.einsum("ftd,tde,fte->ft", offsets, body.precisions, offsets)
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
 def test_viterbi_finds_the_cheapest_of_all_paths():
