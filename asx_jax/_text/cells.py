@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+SUMMARY = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average|合计|合計", re.IGNORECASE)
 _MISSING = re.compile(
     r"|[+-]?(nan|nan\(ind\)|1\.#(ind|qnan)0*)|n/?a|<na>|null|none|[-?.]"
     r"|#(n/a|div/0!|value!|ref!|name\?|num!)",

@@ -1,18 +1,15 @@
 """From every cell of a text file or a sheet to the table among them."""
 
 import dataclasses
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from asx_jax._text.cells import any_number, is_blank, is_text, to_text
+from asx_jax._text.cells import SUMMARY, any_number, is_blank, is_text, to_text
 from asx_jax.cli._messages import counted, listed, note, quoted
 from asx_jax.cli._tables._header import HEAD_ROWS, find_header
 from asx_jax.cli._tables._table import Layout, Table
-
-_SUMMARY = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average|合计|合計", re.IGNORECASE)
 
 
 def table_in_grid(
@@ -127,7 +124,7 @@ def _check_widths(
 def _check_last_row(cells: np.ndarray, row: int, is_whole: bool) -> None:
     """Refuse a row that calls itself the total or the mean of the others, unless it is not."""
     for column, word in enumerate(cells[-1]):
-        is_summary = is_text(word) and _SUMMARY.match(word.strip())
+        is_summary = is_text(word) and SUMMARY.match(word.strip())
         if is_summary and word not in cells[:-1, column] and (not is_whole or _sums_up(cells)):
             raise ValueError(
                 f"row {row} ({quoted(word)}) seems to sum up the rows above it; pass --skip {row}"

@@ -381,6 +381,13 @@ def test_a_person_whose_id_changes_is_joined_but_not_to_a_stranger(tmp_path):
     assert read_keypoints(path, person=1).confidence.any(axis=1).sum() == 10
 
 
+def test_a_spreadsheets_row_of_totals_is_no_person(tmp_path):
+    values = figure()
+    found = [*((n, "a", v) for n, v in enumerate(values)), (66, "Total", values.sum(axis=0))]
+    with pytest.raises(ValueError, match="line 14: 'Total' sums up the other rows"):
+        read_keypoints(sleap(tmp_path, found))
+
+
 def test_a_point_that_was_placed_by_hand_has_no_score(tmp_path):
     values = figure()
     written = values.astype(object)
