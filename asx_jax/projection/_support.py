@@ -30,7 +30,7 @@ class Factor(NamedTuple):
     """The inverse Cholesky factor of the edges' inner products, in s slots."""
 
     rows: jax.Array  # (s, s): changes of weights whose moves are orthonormal
-    count: jax.Array  # how many slots the support reaches over; 0 if that is more than s
+    used: jax.Array  # how many slots the support reaches over; 0 if that is more than s
     origin: jax.Array  # the index of the heaviest vertex
     rate: jax.Array  # the fraction of a solution's error that a turn of refinement leaves
 

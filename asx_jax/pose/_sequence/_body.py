@@ -127,10 +127,11 @@ class Body(NamedTuple):
         return total - 2 * dot(offsets, self.linear.T) + self.constant[None]
 
 
-def _differences(size: int) -> np.ndarray:
+def _differences(size: int) -> jax.Array:
     """Shape (D, K): takes a vector to the differences between all K pairs of its entries."""
-    first, second = np.eye(size)[np.stack(np.triu_indices(size, 1))]
-    return (first - second).T
+    first, second = np.array(np.triu_indices(size, 1), np.int32)[:, None]
+    entry = jax.lax.broadcasted_iota(jnp.int32, (size, first.size), 0)  # too large for a constant
+    return (entry == first).astype(jnp.int8) - (entry == second).astype(jnp.int8)
 
 
 def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
