@@ -39,6 +39,10 @@ class Memory(NamedTuple):
         ring = jnp.zeros((_SLOTS, len(x)), x.dtype)
         return cls(ring, ring, jnp.int32(0))
 
+    def cleared(self, condition: jax.Array) -> "Memory":
+        """The memory, with no pairs if the `condition` holds."""
+        return self._replace(num_pairs=jnp.where(condition, 0, self.num_pairs))
+
     def with_step(
         self, move: jax.Array, before: jax.Array, after: jax.Array, taken: jax.Array
     ) -> "Memory":

@@ -72,12 +72,14 @@ def _descend(problem: Problem, start: Unknowns) -> Minimum:
     def one_round(state: tuple) -> tuple:
         index, search, factor, damping = state
         length = jnp.array(_ROUNDS, jnp.int32).at[index].get(mode="clip")
-        until = jnp.minimum(search.num_steps + length, max_steps)
+        until, pairs = jnp.minimum(search.num_steps + length, max_steps), search.memory.num_pairs
         search = lax.while_loop(
             lambda search: (search.num_steps < until) & ~(search.gain <= tolerance),
             functools.partial(_step, problem, unravel, factor),
             search._replace(retry=jnp.zeros_like(x)),
         )
+        # With the same memory, a round that took no step would only be repeated.
+        search = search._replace(memory=search.memory.cleared(search.memory.num_pairs == pairs))
         damping = jnp.where(jnp.isfinite(factor.corner).all(), damping, 100 * damping)
         factor = gauss_newton(problem, unravel(search.best.x), search.best.slopes, damping)
         return index + 1, search, factor, damping
@@ -125,8 +127,7 @@ def _step(
     clear = jnp.abs(rises.sum()) > _ROUNDINGS * jnp.finfo(x.dtype).eps * sizes.sum()
     taken = anew | (jnp.where(clear, rises.sum(), dot(step, tried.gradient) - promised) <= 0)
 
-    memory = memory.with_step(step, best.gradient, tried.gradient, taken)
-    memory = memory._replace(num_pairs=jnp.where(anew, 0, memory.num_pairs))
+    memory = memory.with_step(step, best.gradient, tried.gradient, taken).cleared(anew)
     # An uneven cut may be led by noise, or turn the step uphill.
     uneven = ravel_pytree(_shortened(unravel(step), rises))[0]
     sound = clear & (-dot(uneven, best.gradient) >= _BACKTRACK * promised)
