@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 
 from asx_jax._linalg import dot, einsum
 from asx_jax._runtime import resize
-from asx_jax.projection import Ops, for_each_row
+from asx_jax.projection import Ops, for_each_row, whole_lanes
 
 Frame = TypeVar("Frame")
 
@@ -95,7 +95,7 @@ def inverse_factor(matrix: jax.Array) -> jax.Array:
 def _eliminate(ops: Ops, _: tuple, matrix: jax.Array) -> jax.Array:
     """Gaussian elimination by rows, which leaves each row operation in the entry that it clears."""
     size = len(matrix)
-    index = lax.iota(jnp.int32, size + -size % 8)  # whole vector registers
+    index = lax.iota(jnp.int32, whole_lanes(size))
     # At this scale no pivot exceeds 1, so adding 1 to it loses nothing.
     scale = resize(lax.rsqrt(jnp.where(np.eye(size, dtype=bool), matrix, 0).sum(0)), index.shape)
     matrix = resize(matrix, (size, len(index)))
