@@ -16,8 +16,7 @@ from asx_jax.pose._prior import Prior, check_prior
 from asx_jax.pose._sequence._body import Anatomy
 from asx_jax.pose._sequence._objective import BUILT_IN
 from asx_jax.pose._sequence._pinhole import Cameras, PinholeCamera, as_cameras
-from asx_jax.pose._sequence._problem import ClipOptions, Penalty, Term, TracedTerm, or_first
-from asx_jax.pose._sequence._rays import Window
+from asx_jax.pose._sequence._problem import ClipOptions, Penalty, Term, TracedTerm, Window, or_first
 
 # The tolerance and the most steps, by the bytes of a float. Derivatives are exact only at the
 # minimum, so both are near the rounding error, which grows with the joints.

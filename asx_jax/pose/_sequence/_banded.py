@@ -217,9 +217,8 @@ def solve(
     def run(order: _Ordering) -> tuple[jax.Array, jax.Array]:
         inverses, rows = factor.inverses[order.name], (order.fronts, factor.gains[order.name])
         x = jnp.pad(frames, ((0, order.span * order.num_blocks - len(frames)), (0, 0)))
-        x, rest = lax.scan(forward, (x.reshape(order.num_blocks, -1), shared), rows, reverse=True)[
-            0
-        ]
+        x = x.reshape(order.num_blocks, -1)
+        (x, rest), _ = lax.scan(forward, (x, shared), rows, reverse=True)
         rest = dot(dot(factor.corner, rest), factor.corner)
         white = einsum("rbij,rbj->rbi", inverses, x[order.fronts.block])
         alone = einsum("rbi,rbij->rbj", white, inverses)

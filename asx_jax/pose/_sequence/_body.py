@@ -63,6 +63,17 @@ class Anatomy:
         rows = [self.bones.index(t) if t in self.bones else b for b, t in enumerate(twins)]
         return np.eye(len(rows)) - np.eye(len(rows))[rows]
 
+    @property
+    def is_forearm(self) -> np.ndarray:
+        """Shape (B,), bool."""
+        return np.isin(ends_of(self.bones)[1], self.wrists)
+
+    @property
+    def is_limb(self) -> np.ndarray:
+        """Shape (B,), bool: a person's arms and legs. Other bones' lengths are conventions."""
+        parents, children = ends_of(self.bones)
+        return np.isin(children, [*self.chain[:4], *parents[self.is_forearm], *self.wrists])
+
     def stature(self, poses: jax.Array, shares: jax.Array) -> jax.Array:
         """A person's standing height, as a mean with `shares` (n,) of poses (n, J, 3); or 1."""
         if not self.chain:
@@ -116,6 +127,7 @@ def with_limb_lengths(
 class Body(NamedTuple):
     """A mixture of T components over poses less their centroid, of D = 3 J numbers."""
 
+    anatomy: Anatomy
     radius: jax.Array  # (): the unit of all that follows, in the prior's unit
     mean: jax.Array  # (J, 3): of the whole mixture
     means: jax.Array  # (T, J, 3)
@@ -138,13 +150,13 @@ class Body(NamedTuple):
     lengths: jax.Array  # (B,): the bones' typical lengths
     growth: jax.Array  # (B, 4): how their logs change with each of `Anatomy.placements`
 
-    def retargeting(self, anatomy: Anatomy, places: jax.Array, logs: jax.Array) -> jax.Array:
+    def retargeting(self, places: jax.Array, logs: jax.Array) -> jax.Array:
         """Shape (J, J): takes a stranger's joints to the same pose on the prior's skeleton.
 
         The stranger has `places` (4,) of the `placements`, and bones with `logs` (B,) of their
         lengths over the prior's. Those are undone in turn, and every bone keeps its direction.
         """
-        count, dtype = len(self.mean), logs.dtype
+        anatomy, count, dtype = self.anatomy, len(self.mean), logs.dtype
         ends, shifts = incidence(anatomy.bones, count), anatomy.placements.astype(dtype)
         placed = np.eye(count, dtype=dtype) - jnp.sum(places[:, None, None] * shifts, axis=0)
         change = jnp.expm1(self.rigidity * (dot(self.growth, places) - logs))
@@ -208,6 +220,7 @@ def as_body(mixture: Mixture, anatomy: Anatomy) -> Body:
     shifts = (ends @ anatomy.placements).astype(radius.dtype)
     products = -jnp.sum(shifts * dot(ends.astype(radius.dtype), distances**2)[None], axis=2) / 2
     return Body(
+        anatomy=anatomy,
         radius=radius,
         mean=poses[0],
         means=poses[1:],

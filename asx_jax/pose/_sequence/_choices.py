@@ -13,10 +13,9 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import divide, dot, einsum, norm
-from asx_jax.pose._sequence import _objective, _tuned
+from asx_jax.pose._sequence import _objective, _problem, _tuned
 from asx_jax.pose._sequence._banded import inverse_factor
-from asx_jax.pose._sequence._problem import FLOOR, Choices, ClipProblem, Unknowns, joints_of
-from asx_jax.pose._sequence._rays import Observations
+from asx_jax.pose._sequence._problem import Choices, ClipProblem, Observations, Unknowns, joints_of
 
 _LEVELS = 3  # for each doubling of a rounded scale
 _GRID = 0.02  # radii: the floor's starting height is rounded to this
@@ -102,7 +101,7 @@ def with_ground(problem: ClipProblem, x: Unknowns) -> Choices:
     steepness = jnp.abs(dot(seen.reference[2], up)) * (seen.num_cameras == 1)
     step = _tuned.STEP + 2 * (problem.choices.drift.min() + _tuned.DEPTH * steepness)
     level = ~standing[:, None] | (levelled < bottom + step)
-    floor = _floor(seen, heights, level) - _GRID * jnp.round(x.shared[FLOOR] / _GRID)
+    floor = _floor(seen, heights, level) - _GRID * jnp.round(x.shared[_problem.FLOOR] / _GRID)
     low = _is_low(heights) & ~is_carried
     return dataclasses.replace(problem.choices, low=low, level=level, floor=floor)
 

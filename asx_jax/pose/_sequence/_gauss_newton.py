@@ -1,7 +1,6 @@
 """The objective's Gauss-Newton matrix, which is banded in time, and the covariance from it."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +14,7 @@ from asx_jax._linalg import cholesky_and_inverse, dot, einsum
 from asx_jax.pose._sequence import _banded, _objective
 from asx_jax.pose._sequence._body import incidence, limbs_of
 from asx_jax.pose._sequence._objective import FrameConstants, Residuals, Squares, residuals, squares
-from asx_jax.pose._sequence._problem import (
-    PLACES,
-    RADIUS,
-    TILTS,
-    ClipProblem,
-    Subject,
-    Unknowns,
-    joints_of,
-)
+from asx_jax.pose._sequence._problem import PLACES, RADIUS, TILTS, ClipProblem, Unknowns, joints_of
 
 # A compressed bone buckles, which would make the matrix indefinite. So this share of
 # its force counts as tension instead, and every bone has some, in standard deviations.
@@ -89,7 +80,7 @@ def _shared_block(problem: ClipProblem, slopes: Squares) -> jax.Array:
     """The part (G, G) of the matrix that the prior on the shared unknowns gives."""
     limbs = _objective.limb_deviations(problem)
     gaussian = jnp.maximum(2 * slopes.shared, _RIDGE) * _objective.shared_precision(problem)
-    return gaussian + 2 * slopes.limbs * dot(limbs.T, limbs)
+    return gaussian + 2 * slopes.limb_deviations * dot(limbs.T, limbs)
 
 
 def gauss_newton(
@@ -100,7 +91,7 @@ def gauss_newton(
     bands = _motion_bands(problem, weight).at[:, 0].add(_tension(problem, x, weight.own.stretch))
     (count, n), dtype = x.frames.shape, x.frames.dtype
     shared = _shared_block(problem, slopes) / count
-    subject_at = _subject_near(problem, x)
+    near = _near(problem, x)
     terms = [_linearize(problem, x, name, weight.added[name]) for name in problem.options.terms]
 
     def block_row(row: tuple) -> _banded.BlockRow:
@@ -111,9 +102,9 @@ def gauss_newton(
         own = block_diag(own + _RIDGE * jnp.eye(n, dtype=dtype), shared)
         unknowns = jnp.concatenate([frame, x.shared])
         directions = jnp.eye(len(unknowns), dtype=dtype)
-        own += _frame_block(problem, subject_at, unknowns, directions, constants, weight)
+        own += _frame_block(near, unknowns, directions, constants, weight)
         if stiffness is not None:
-            own += _penalty_block(problem, subject_at, unknowns, stiffness)
+            own += _penalty_block(near, unknowns, stiffness)
         blocks = _banded.BlockRow(own, previous, second)
         return functools.reduce(_with_term, terms, blocks)
 
@@ -122,11 +113,11 @@ def gauss_newton(
     return GaussNewton.of(_banded.factorize(block_row, rows, damping), problem, x)
 
 
-def _subject_near(problem: ClipProblem, x: Unknowns) -> Callable[[jax.Array], Subject]:
-    """The subject as a function of the shared unknowns alone, with its radius at x."""
+def _near(problem: ClipProblem, x: Unknowns) -> ClipProblem:
+    """The problem whose `moved` gives the subject near x, with the radius that a height sets."""
     ratio = problem.subject_at(x).radius / problem.moved(x.shared).radius
     subject = problem.subject._replace(radius=ratio * problem.subject.radius)
-    return problem._replace(subject=subject).moved
+    return problem._replace(subject=subject)
 
 
 def _with_precisions(problem: ClipProblem, weight: Residuals) -> Residuals:
@@ -136,7 +127,6 @@ def _with_precisions(problem: ClipProblem, weight: Residuals) -> Residuals:
 
 def _frame_block(
     problem: ClipProblem,
-    subject_at: Callable[[jax.Array], Subject],
     x: jax.Array,
     directions: jax.Array,
     constants: FrameConstants,
@@ -145,7 +135,7 @@ def _frame_block(
     """`J.T @ W @ J` along `directions` (k, n + g) in one frame's unknowns and the shared ones."""
     size = problem.body.mean.size
     n = size + 3
-    push = jax.linearize(lambda x: residuals(problem, subject_at(x[n:]), x[:n], constants), x)[1]
+    push = jax.linearize(lambda x: residuals(problem, problem.moved(x[n:]), x[:n], constants), x)[1]
     # The Jacobian is kept transposed: XLA:CPU is several times slower at a small `a.T @ b`.
     jacobian = jax.vmap(push)(directions)
     weighted = jax.tree.map(
@@ -161,12 +151,12 @@ def _frame_block(
 
 def _linearize(problem: ClipProblem, x: Unknowns, name: str, weight: jax.Array) -> _Linearized:
     """Every frame's part in the caller's term of that name, whose spans have weights (F,)."""
-    term, subject_at = problem.options.terms[name], _subject_near(problem, x)
+    term, near = problem.options.terms[name], _near(problem, x)
     applies = term.applies(problem.seen.present, problem.seen.follows)
 
     def of_span(frames: jax.Array, row: Any, weight: jax.Array) -> _Linearized:
         def weighted(frames: jax.Array, shared: jax.Array) -> jax.Array:
-            poses = problem.placed(subject_at(shared), frames)
+            poses = problem.placed(near.moved(shared), frames)
             return jnp.sqrt(weight) * term.residuals(poses, row)
 
         by_frames, by_shared = jax.jacrev(weighted, (0, 1))(frames, x.shared)
@@ -211,15 +201,10 @@ def _stiffness(problem: ClipProblem, x: Unknowns) -> jax.Array | None:
     return problem.options.weights["penalty"] * lax.collapse(jnp.where(usable, norms, 0), 1)
 
 
-def _penalty_block(
-    problem: ClipProblem,
-    subject_at: Callable[[jax.Array], Subject],
-    x: jax.Array,
-    stiffness: jax.Array,
-) -> jax.Array:
+def _penalty_block(problem: ClipProblem, x: jax.Array, stiffness: jax.Array) -> jax.Array:
     """The penalty's part of `_frame_block`."""
     n = len(stiffness) + 3
-    jacobian = jax.jacfwd(lambda x: problem.placed(subject_at(x[n:]), x[None, :n]).ravel())(x)
+    jacobian = jax.jacfwd(lambda x: problem.placed(problem.moved(x[n:]), x[None, :n]).ravel())(x)
     return dot(jacobian.T, stiffness[:, None] * jacobian)
 
 
@@ -263,11 +248,11 @@ def settled(problem: ClipProblem, x: Unknowns) -> Unknowns:
     def step(x: Unknowns, blur: jax.Array) -> tuple[Unknowns, None]:
         squared, pull_back = jax.vjp(functools.partial(squares, problem), x)
         slopes = jax.grad(lambda each: _objective.frame_costs(problem, each, blur).sum())(squared)
-        (gradient,), subject_at = pull_back(slopes), _subject_near(problem, x)
+        (gradient,), near = pull_back(slopes), _near(problem, x)
 
         def block(frame: jax.Array, constants: FrameConstants, slopes: Residuals) -> jax.Array:
             unknowns = jnp.concatenate([frame, x.shared])
-            return 2 * _frame_block(problem, subject_at, unknowns, directions, constants, slopes)
+            return 2 * _frame_block(near, unknowns, directions, constants, slopes)
 
         own = _with_precisions(problem, slopes.own)
         blocks = jax.vmap(block)(x.frames, _objective.frame_constants(problem), own)

@@ -16,8 +16,7 @@ from asx_jax.pose._sequence import _windows
 from asx_jax.pose._sequence._arguments import ClipArguments, as_clip, with_motion
 from asx_jax.pose._sequence._body import Anatomy, with_limb_lengths
 from asx_jax.pose._sequence._pinhole import PinholeCamera
-from asx_jax.pose._sequence._problem import LENGTHS, Subject, Term
-from asx_jax.pose._sequence._rays import Window
+from asx_jax.pose._sequence._problem import LENGTHS, Subject, Term, Window
 from asx_jax.pose._sequence._solve import ClipState, Frames, Lifted, lift_windows, score_window
 from asx_jax.projection import Status, register_result
 
@@ -155,8 +154,8 @@ def lift_sequence(
         rigid: Whether the bones of the prior's skeleton keep their lengths.
         robust: Whether to discount wrong detections, and undo swaps of left and right.
         tolerance: Stop when the objective is estimated to lie within this of its minimum, for each
-            frame. By default 1e-7 in float32, and 1e-12 in float64, for every 17 joints of a larger
-            figure. A looser one makes the derivatives rough.
+            frame. By default 1e-7 in float32 and 1e-12 in float64, times J / 17 if J is over 17. A
+            looser one makes the derivatives rough.
         max_steps: Stop after so many steps. By default 300 in float32, and 1,000 in float64.
         progress: Called with the frames done and the frames in all, at the start and as windows
             finish. Under `jit` that happens while tracing.

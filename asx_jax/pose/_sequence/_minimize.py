@@ -131,7 +131,7 @@ def _descend(problem: ClipProblem, start: Unknowns, skipped: jax.Array) -> Minim
     centre = jnp.round(dot(problem.seen.shares, joints_of(start.frames).mean(axis=1)))
     (x, unravel), options = ravel_pytree(start.shifted(-centre)), problem.options
     # With no evidence at all, as in a window within a gap, the start is as good a guess as any.
-    informed = problem.seen.confidence.any() | bool(options.terms or options.penalty)
+    informed = problem.seen.confidence.any() | options.has_added
     limit = skipped + jnp.where(informed, options.max_steps, 1)
     tolerance = options.tolerance * problem.num_frames
 

@@ -47,7 +47,7 @@ class Squares(NamedTuple):
     bend: jax.Array  # (F, 2): the `bends`
     step: jax.Array  # (F, J): of each joint's first difference
     shared: jax.Array  # (): of the shared unknowns, in the `shared_precision`
-    limbs: jax.Array  # (): of their `limb_deviations`
+    limb_deviations: jax.Array  # (): of theirs
     added: dict[str, jax.Array]  # (F,) for each of the caller's terms
 
 
@@ -78,7 +78,7 @@ def residuals(
     centred, rotation = joints - joints.mean(axis=0, keepdims=True), dot(start, turn(frame[-3:]))
     up_in_views, height = dot(cameras, subject.up), dot(joints, subject.up) - subject.floor
     logs, sight = jnp.log(subject.lengths / body.lengths), from_cameras[0].mean(axis=0)
-    retargeted = mixed(body.retargeting(problem.anatomy, subject.places, logs), centred)
+    retargeted = mixed(body.retargeting(subject.places, logs), centred)
     limbs, lengths = limbs_of(joints, problem.anatomy.bones)
     return Residuals(
         image=jnp.stack([(x - points[..., 0] * z) / depth, (y - points[..., 1] * z) / depth]),
@@ -122,7 +122,7 @@ def squares(problem: ClipProblem, x: Unknowns, centre: jax.Array | None = None) 
         bend=bends(problem, x),
         step=jnp.sum(joints_of(x.frames - jnp.roll(x.frames, 1, 0)).mT ** 2, axis=1),
         shared=dot(x.shared, dot(shared_precision(problem), x.shared)),
-        limbs=jnp.sum(dot(limb_deviations(problem), x.shared) ** 2),
+        limb_deviations=jnp.sum(dot(limb_deviations(problem), x.shared) ** 2),
         added=added_squares(problem, placed),
     )
 
@@ -298,18 +298,15 @@ def _build_deviations(problem: ClipProblem) -> jax.Array:
     anatomy, dtype = problem.anatomy, problem.rotations.dtype
     unknowns = np.eye(_problem.LENGTHS.start + len(anatomy.bones), dtype=dtype)
     places, lengths = unknowns[_problem.PLACES], unknowns[_problem.LENGTHS]
-    is_forearm = np.isin(ends_of(anatomy.bones)[1], anatomy.wrists)
-    spreads = np.r_[_tuned.PLACES, np.where(is_forearm, _tuned.FOREARM, _tuned.PROPORTION)]
+    spreads = np.r_[_tuned.PLACES, np.where(anatomy.is_forearm, _tuned.FOREARM, _tuned.PROPORTION)]
     rows = jnp.vstack([places, lengths - dot(problem.body.growth, places)])
     return jnp.sqrt(problem.build_weight) * rows / spreads.astype(dtype)[:, None]
 
 
 def limb_deviations(problem: ClipProblem) -> jax.Array:
-    """Shape (4 + L, G): those of the places and a person's L limb bones. Others are conventions."""
-    anatomy, (parents, children) = problem.anatomy, ends_of(problem.anatomy.bones)
-    elbows = parents[np.isin(children, anatomy.wrists)]
-    is_limb = np.isin(children, [*anatomy.chain[:4], *elbows, *anatomy.wrists])
-    return _build_deviations(problem)[np.r_[np.ones(len(_tuned.PLACES), bool), is_limb]]
+    """Shape (4 + L, G): those of the places, and of a person's L limb bones."""
+    is_kept = np.r_[np.ones(len(_tuned.PLACES), bool), problem.anatomy.is_limb]
+    return _build_deviations(problem)[is_kept]
 
 
 def shared_precision(problem: ClipProblem) -> jax.Array:
@@ -336,8 +333,8 @@ def _proportions(problem: ClipProblem, squared: Squares, blur: jax.Array) -> jax
     It is steeper than a Gaussian once the limbs are over a standard deviation off, on average.
     Otherwise a motion that the prior finds odd is explained by a body that nobody has.
     """
-    usual = problem.build_weight * len(limb_deviations(problem))
-    excess = jax.nn.relu(squared.limbs - usual)
+    usual = problem.build_weight * (len(_tuned.PLACES) + int(problem.anatomy.is_limb.sum()))
+    excess = jax.nn.relu(squared.limb_deviations - usual)
     return (squared.shared + excess**2 / usual) / 2 * problem.seen.shares
 
 

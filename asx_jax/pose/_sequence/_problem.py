@@ -11,7 +11,6 @@ import numpy as np
 from asx_jax._linalg import dot
 from asx_jax._runtime import Closure
 from asx_jax.pose._sequence._body import Anatomy, Body, with_limb_lengths
-from asx_jax.pose._sequence._rays import Observations
 from asx_jax.projection import register_result
 
 # The G = 8 + B shared unknowns: two tilts of the vertical, the floor, the amounts of
@@ -116,6 +115,60 @@ class ClipOptions(NamedTuple):
     terms: dict[str, TracedTerm]
     penalty: Penalty | None
 
+    @property
+    def has_added(self) -> bool:
+        """Whether the caller has added to the objective."""
+        return bool(self.terms or self.penalty)
+
+
+class Window(NamedTuple):
+    """All that the caller gives for each of F frames, of the prior's J joints and V cameras."""
+
+    points: jax.Array  # (F, V, J, 2), in pixels
+    confidence: jax.Array  # (F, V, J)
+    rotation: jax.Array  # (F, 3, 3): of the camera's path
+    translation: jax.Array  # (F, 3)
+    rows: dict[str, Any]  # each `Term`'s `per_frame`
+    motion: jax.Array | None  # (F, J, 3): to start from, or to score
+    present: jax.Array  # (F,), bool: false for padding
+    follows: jax.Array  # (F,), bool: whether a frame comes straight after the one before
+
+
+class Observations(NamedTuple):
+    """A window's detections as rays, along the world's axes."""
+
+    points: jax.Array  # (F, V, J, 2): where each ray meets its camera's plane z = 1
+    confidence: jax.Array  # (F, V, J): 0 where a joint is missing
+    swapped: jax.Array  # (F, V, J), bool: whether the ray is the one detected for the joint's twin
+    rotation: jax.Array  # (F, V, 3, 3): from the world's axes to each camera's
+    origin: jax.Array  # (3,): the middle of the cameras in the first frame
+    centres: jax.Array  # (F, V, 3): of the cameras, from there, in the world's unit
+    radius: jax.Array  # (): the figure's, roughly, in that unit
+    depth: jax.Array  # (V,): the figure's rough distance from each camera, in radii
+    jitter: jax.Array  # (V,): the noise of a coordinate at confidence 1, in radii at that depth
+    stillness: jax.Array  # (F, J): from 0 to 1, how surely a joint stays at one place
+    located: jax.Array  # (F,), bool: whether some camera sees enough joints, not all at one place
+    in_view: jax.Array  # (F,): 1 in such a frame, and fading to 0 with the time to the nearest one
+    lost: jax.Array  # (F,), bool: the frames of long gaps that show no joint at all
+    present: jax.Array  # (F,): as in the window
+    follows: jax.Array  # (F,): as in the window
+
+    @property
+    def num_cameras(self) -> int:
+        return len(self.depth)
+
+    @property
+    def shares(self) -> jax.Array:
+        """Shape (F,): the weights of a mean over the real frames that are not `lost`."""
+        counted = self.present & ~self.lost
+        weight = (counted | ~counted.any()).astype(self.points.dtype)  # no mean may be of nothing
+        return weight / weight.sum()
+
+    @property
+    def reference(self) -> jax.Array:
+        """Shape (3, 3): the first camera's rotation when the figure is first seen."""
+        return self.rotation[jnp.argmax(self.located), 0]
+
 
 class Subject(NamedTuple):
     """What all the frames share."""
@@ -196,7 +249,6 @@ class ClipProblem(NamedTuple):
     """All that the objective depends on."""
 
     body: Body
-    anatomy: Anatomy
     seen: Observations
     rows: dict[str, Any]  # each `Term`'s `per_frame`
     rotations: jax.Array  # (F, 3, 3): from the prior's axes to the world's, at the start
@@ -206,6 +258,10 @@ class ClipProblem(NamedTuple):
     size_spread: jax.Array  # (): that prior's standard deviation of the log radius
     evenness: jax.Array  # (B,): how far `pose_at` takes each bone to its length in the clip
     options: ClipOptions
+
+    @property
+    def anatomy(self) -> Anatomy:
+        return self.body.anatomy
 
     @property
     def num_frames(self) -> jax.Array:

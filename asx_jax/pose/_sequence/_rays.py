@@ -1,7 +1,5 @@
 """From pixels to rays, with the swaps, the noise, the scale and the stillness that they show."""
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +10,7 @@ from asx_jax.pose._sequence import _tuned
 from asx_jax.pose._sequence._banded import viterbi
 from asx_jax.pose._sequence._body import Anatomy, Body
 from asx_jax.pose._sequence._pinhole import Cameras, homogeneous, undistort
+from asx_jax.pose._sequence._problem import ClipOptions, Observations, Window
 
 NEAREST = 0.1  # the least depth of a joint, over the figure's rough depth
 _FORESHORTENING = 0.85  # the typical share of a distance that an image shows
@@ -21,74 +20,22 @@ _FEWEST_JOINTS = 3  # that locate a figure
 _LOST = 0.3  # a gap in which it fades below this is a long one: over 1.1 seconds
 
 
-class Window(NamedTuple):
-    """All that the caller gives for each of F frames, of the prior's J joints and V cameras."""
-
-    points: jax.Array  # (F, V, J, 2), in pixels
-    confidence: jax.Array  # (F, V, J)
-    rotation: jax.Array  # (F, 3, 3): of the camera's path
-    translation: jax.Array  # (F, 3)
-    rows: dict[str, Any]  # each `Term`'s `per_frame`
-    motion: jax.Array | None  # (F, J, 3): to start from, or to score
-    present: jax.Array  # (F,), bool: false for padding
-    follows: jax.Array  # (F,), bool: whether a frame comes straight after the one before
-
-
-class Observations(NamedTuple):
-    """A window's detections as rays, along the world's axes."""
-
-    points: jax.Array  # (F, V, J, 2): where each ray meets its camera's plane z = 1
-    confidence: jax.Array  # (F, V, J): 0 where a joint is missing
-    swapped: jax.Array  # (F, V, J), bool: whether the ray is the one detected for the joint's twin
-    rotation: jax.Array  # (F, V, 3, 3): from the world's axes to each camera's
-    origin: jax.Array  # (3,): the middle of the cameras in the first frame
-    centres: jax.Array  # (F, V, 3): of the cameras, from there, in the world's unit
-    radius: jax.Array  # (): the figure's, roughly, in that unit
-    depth: jax.Array  # (V,): the figure's rough distance from each camera, in radii
-    jitter: jax.Array  # (V,): the noise of a coordinate at confidence 1, in radii at that depth
-    stillness: jax.Array  # (F, J): from 0 to 1, how surely a joint stays at one place
-    located: jax.Array  # (F,), bool: whether some camera sees enough joints, not all at one place
-    in_view: jax.Array  # (F,): 1 in such a frame, and fading to 0 with the time to the nearest one
-    lost: jax.Array  # (F,), bool: the frames of long gaps that show no joint at all
-    present: jax.Array  # (F,): as in the window
-    follows: jax.Array  # (F,): as in the window
-
-    @property
-    def num_cameras(self) -> int:
-        return len(self.depth)
-
-    @property
-    def shares(self) -> jax.Array:
-        """Shape (F,): the weights of a mean over the real frames that are not `lost`."""
-        counted = self.present & ~self.lost
-        weight = (counted | ~counted.any()).astype(self.points.dtype)  # no mean may be of nothing
-        return weight / weight.sum()
-
-    @property
-    def reference(self) -> jax.Array:
-        """Shape (3, 3): the first camera's rotation when the figure is first seen."""
-        return self.rotation[jnp.argmax(self.located), 0]
-
-
 def normals_of(points: jax.Array, rotation: jax.Array) -> jax.Array:
     """Shape (F, V, J, 2, 3): take a joint's offset from the camera to its error times depth."""
     return rotation[:, :, None, :2] - points[..., None] * rotation[:, :, None, 2:]
 
 
 def observe(
-    body: Body,
-    anatomy: Anatomy,
-    cameras: Cameras,
-    window: Window,
-    *,
-    radius: jax.Array,
-    noise: jax.Array,
-    frame_rate: jax.Array,
-    robust: jax.Array,
-    moving: jax.Array,
+    body: Body, cameras: Cameras, options: ClipOptions, window: Window, radius: jax.Array
 ) -> Observations:
-    """Undo each camera's lens and its detector's swaps. A `radius` or `noise` of 0 is estimated."""
+    """Undo each camera's lens and its detector's swaps.
+
+    A `radius` of 0 is taken from the caller's height, or else estimated, as is a noise of 0.
+    """
+    anatomy, noise, frame_rate = body.anatomy, options.noise, options.frame_rate
     mirror, follows = np.array(anatomy.mirror, np.int32), window.follows
+    usual = anatomy.stature(body.means, jax.nn.softmax(body.log_probability))
+    radius = jnp.where(radius > 0, radius, options.height / usual)
     # The H100's compiler cannot tile this as a matrix product.
     rotation = jnp.sum(cameras.rotation[None, ..., None] * window.rotation[:, None, None], axis=3)
     mounted = -einsum("vab,va->vb", cameras.rotation, cameras.translation)
@@ -109,7 +56,8 @@ def observe(
 
     def drift_of(points: jax.Array) -> jax.Array:
         flow = _camera_flow(points, depth, rotation, centres / radius)
-        return jnp.cumsum(jnp.where((moving & follows)[:, None, None, None], flow, 0), axis=0)
+        has_moved = options.moving & follows
+        return jnp.cumsum(jnp.where(has_moved[:, None, None, None], flow, 0), axis=0)
 
     def tracks_of(points: jax.Array, drift: jax.Array) -> jax.Array:
         """In radii, as cameras that stood still would show them from one frame to the next."""
@@ -121,7 +69,8 @@ def observe(
     # Twins' tracks are compared, so they must drift alike.
     tracks = tracks_of(points, drift.mean(axis=2, keepdims=True))
     evidence = lax.stop_gradient((tracks, confidence > 0, follows, jitter, frame_rate))
-    swapped = robust & jax.vmap(_find_swaps, (None, 1, 1, None, 0, None), 1)(anatomy, *evidence)
+    swapped = jax.vmap(_find_swaps, (None, 1, 1, None, 0, None), 1)(anatomy, *evidence)
+    swapped &= options.robust
     points = jnp.where(swapped[..., None], points[:, :, mirror], points)
     confidence = jnp.where(swapped, confidence[:, :, mirror], confidence)
 
@@ -130,6 +79,9 @@ def observe(
     in_view = jnp.exp(-((gap.min(axis=0).astype(points.dtype) / (_tuned.FADING * frame_rate)) ** 2))
     run = jnp.cumsum(located, dtype=jnp.int32)  # the frames of one gap share a number
     is_long = jax.ops.segment_max(window.present & (in_view < _LOST), run, len(run) + 1)
+    # A caller's term may know of a figure that no camera sees.
+    lost = is_long[run] & (confidence == 0).all(axis=(1, 2)) & (not options.has_added)
+    stillness = _stillness(tracks_of(points, drift_of(points)), confidence, follows, frame_rate)
     return Observations(
         points=points,
         confidence=confidence,
@@ -140,10 +92,10 @@ def observe(
         radius=radius,
         depth=depth,
         jitter=jitter,
-        stillness=_stillness(tracks_of(points, drift_of(points)), confidence, follows, frame_rate),
+        stillness=jnp.where(options.floor, stillness, 0),
         located=located,
         in_view=in_view,
-        lost=is_long[run] & (confidence == 0).all(axis=(1, 2)),
+        lost=lost,
         present=window.present,
         follows=follows,
     )

@@ -19,10 +19,10 @@ from asx_jax._linalg import dot, einsum, norm
 from asx_jax.density import DEGREES_OF_FREEDOM, log_student_t
 from asx_jax.pose._sequence import _tuned
 from asx_jax.pose._sequence._banded import inverse_factor, viterbi
-from asx_jax.pose._sequence._body import Anatomy, Body
+from asx_jax.pose._sequence._body import Body
 from asx_jax.pose._sequence._pinhole import homogeneous
-from asx_jax.pose._sequence._problem import turn
-from asx_jax.pose._sequence._rays import NEAREST, Observations, nearest_known, normals_of
+from asx_jax.pose._sequence._problem import Observations, turn
+from asx_jax.pose._sequence._rays import NEAREST, nearest_known, normals_of
 
 _AZIMUTHS, _ELEVATIONS = 16, (-69, -46, -23, 0, 23, 46, 69)  # the sides, about the prior's y axis
 _ANYWHERE = 4.0  # squared radii: a variance that leaves the coarse model's translation free
@@ -30,11 +30,11 @@ _FAR = 15.0  # radii
 
 
 def search(
-    anatomy: Anatomy, body: Body, seen: Observations, frame_rate: jax.Array, known: jax.Array
+    body: Body, seen: Observations, frame_rate: jax.Array, known: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
     """The vertical (3,) unless `known`, its ambiguity, joints (F, J, 3) and rotations (F, 3, 3)."""
     rays = _as_rays(seen)
-    up, ambiguity = _find_vertical(body, seen, rays, bool(anatomy.chain))
+    up, ambiguity = _find_vertical(body, seen, rays)
     up = jnp.where(known.any(), known, up)
     up /= norm(up)
     path = _find_path(body, seen, rays, up, frame_rate)
@@ -206,9 +206,7 @@ def _verticals() -> tuple[np.ndarray, np.ndarray]:
     return np.stack(verticals, axis=1), np.where(np.abs(pitch) > 1, 1, rolled)
 
 
-def _find_vertical(
-    body: Body, seen: Observations, rays: Rays, is_person: bool
-) -> tuple[jax.Array, jax.Array]:
+def _find_vertical(body: Body, seen: Observations, rays: Rays) -> tuple[jax.Array, jax.Array]:
     """The vertical (3,), among a few, and the mean squared angle to its distant rivals.
 
     It is the picture's, unless the body and the direction in which it travels clearly deny that.
@@ -228,7 +226,7 @@ def _find_vertical(
     shown = jnp.minimum(jnp.mean(rays.weight[frames] > 0, dtype=dtype) / _WHOLE, 1)
     unusual = shown * (_tuned.SIDEWAYS * rolled + _tuned.STEEP * (verticals[:, 2] - _USUAL_Z) ** 2)
     unusual += _tuned.CLIMB * jnp.log1p(dot(rays.anchor[frames], in_world.T).var(axis=0))
-    unusual *= 1 if is_person else _tuned.OTHER_FIGURES
+    unusual *= 1 if body.anatomy.chain else _tuned.OTHER_FIGURES
     up = in_world[jnp.argmin(costs + unusual)]
     # Someone who lies flat looks just like someone who stands, however rare that is in the prior.
     chances = jax.nn.softmax(-jnp.minimum(costs - costs.min(), _tuned.SIDEWAYS) - unusual)

@@ -24,8 +24,16 @@ from asx_jax.pose._sequence._gauss_newton import covariances, settled, tilt_vari
 from asx_jax.pose._sequence._minimize import Minimum
 from asx_jax.pose._sequence._objective import Squares, squares
 from asx_jax.pose._sequence._pinhole import Cameras
-from asx_jax.pose._sequence._problem import ClipOptions, ClipProblem, Subject, Unknowns, joints_of
-from asx_jax.pose._sequence._rays import Observations, Window, observe
+from asx_jax.pose._sequence._problem import (
+    ClipOptions,
+    ClipProblem,
+    Observations,
+    Subject,
+    Unknowns,
+    Window,
+    joints_of,
+)
+from asx_jax.pose._sequence._rays import observe
 from asx_jax.pose._sequence._search import aligning, search
 from asx_jax.projection import Status, register_result
 
@@ -88,9 +96,7 @@ def lift_windows(
     """Lift stacked windows, perhaps from states. The subject is `given`, unless its radius is 0."""
     body = as_body(as_mixture(prior, stack[0].points.dtype), anatomy)
 
-    def one(row: tuple[Window, ClipState | None]) -> Lifted:
-        return _lift(body, anatomy, given, row[1], *made_harmless(cameras, options, row[0]))
-
+    one = functools.partial(_lift, body, cameras, options, given)
     if len(stack[0].points) > 1:
         return lax.map(one, stack)
     # Differentiating a loop of one turn would take seconds longer to trace.
@@ -99,27 +105,26 @@ def lift_windows(
 
 def _lift(
     body: Body,
-    anatomy: Anatomy,
-    given: Subject,
-    state: ClipState | None,
     cameras: Cameras,
     options: ClipOptions,
-    window: Window,
-    valid: jax.Array,
+    given: Subject,
+    row: tuple[Window, ClipState | None],
 ) -> Lifted:
-    seen = _observe(body, anatomy, cameras, options, window, given.radius)
+    window, state = row
+    cameras, options, window, valid = made_harmless(cameras, options, window)
+    seen = observe(body, cameras, options, window, given.radius)
     known = jnp.where(given.radius == 0, options.up, given.up)
     skipped = _minimize.REVIEWED
     if window.motion is not None:
         skipped = _minimize.WARM
-        state = _state_of(window.motion, body, anatomy, seen, options, known)
+        state = _state_of(window.motion, body, seen, options, known)
     elif state is None:
         skipped = _minimize.COLD
         fixed = lax.stop_gradient((body, seen, options.frame_rate, known))
-        state = _state_at(anatomy, seen, *in_turn(search)(anatomy, *fixed))
+        state = _state_at(body, seen, *in_turn(search)(*fixed))
     state = lax.stop_gradient(state)
-    problem, x = _set_up(body, anatomy, seen, options, window, state, given)
-    if skipped == _minimize.COLD and seen.num_cameras == 1 and (options.terms or options.penalty):
+    problem, x = _set_up(body, seen, options, window, state, given)
+    if skipped == _minimize.COLD and seen.num_cameras == 1 and options.has_added:
         x = _at_callers_scale(*lax.stop_gradient((problem, x)))
     elif window.motion is not None:
         x = settled(*lax.stop_gradient((problem, x)))
@@ -141,14 +146,14 @@ def score_window(
     window = jax.tree.map(lambda leaf: leaf[0], stack)
     cameras, options, window, valid = made_harmless(cameras, options, window)
     unknown = Subject.unknown(anatomy, stack.points.dtype)
-    seen = _observe(body, anatomy, cameras, options, window, unknown.radius)
-    state = _state_of(window.motion, body, anatomy, seen, options, options.up)  # type: ignore[arg-type]
+    seen = observe(body, cameras, options, window, unknown.radius)
+    state = _state_of(window.motion, body, seen, options, options.up)  # type: ignore[arg-type]
     # The motion stays as it is: a height is only evidence of its size, and no bone is evened out.
     radius = divide(options.height, anatomy.stature(state.joints, seen.shares))
     measured = radius > 0
     seen = seen._replace(radius=jnp.where(measured, radius, seen.radius))
     options = options._replace(height=jnp.zeros_like(radius))
-    problem, x = _set_up(body, anatomy, seen, options, window, state, unknown)
+    problem, x = _set_up(body, seen, options, window, state, unknown)
     least = jnp.full_like(seen.jitter, _tuned.LEAST_DRIFT)
     problem = problem._replace(
         choices=dataclasses.replace(problem.choices, drift=least),
@@ -159,39 +164,15 @@ def score_window(
     return _costs(problem, squares(problem, settled(problem, x)), valid & possible)
 
 
-def _observe(
-    body: Body,
-    anatomy: Anatomy,
-    cameras: Cameras,
-    options: ClipOptions,
-    window: Window,
-    radius: jax.Array,
-) -> Observations:
-    """The observations, for a figure of that `radius`, or if that is 0, of the caller's height."""
-    usual = anatomy.stature(body.means, jax.nn.softmax(body.log_probability))
-    radius = jnp.where(radius > 0, radius, options.height / usual)
-    keywords = {
-        name: getattr(options, name) for name in ("noise", "frame_rate", "robust", "moving")
-    }
-    seen = observe(body, anatomy, cameras, window, radius=radius, **keywords)
-    if options.terms or options.penalty:  # which may know of a figure that no camera sees
-        seen = seen._replace(lost=jnp.zeros_like(seen.lost))
-    return seen._replace(stillness=jnp.where(options.floor, seen.stillness, 0))
-
-
 def _state_of(
-    motion: jax.Array,
-    body: Body,
-    anatomy: Anatomy,
-    seen: Observations,
-    options: ClipOptions,
-    known: jax.Array,
+    motion: jax.Array, body: Body, seen: Observations, options: ClipOptions, known: jax.Array
 ) -> ClipState:
     """The state at a motion (F, J, 3), with rough rotations, and a vertical (3,) `known` or 0."""
     weight = jnp.broadcast_to(seen.shares[:, None], motion.shape[:2])
     radius = body.size_of(motion, weight, seen.radius)
     # As `shared_precision` asks, the radius leaves the rigid bones their usual total length.
-    excess = jnp.log(dot(seen.shares, limbs_of(motion, anatomy.bones)[1]) / (radius * body.lengths))
+    lengths = dot(seen.shares, limbs_of(motion, body.anatomy.bones)[1])
+    excess = jnp.log(lengths / (radius * body.lengths))
     rigid = options.rigid & (body.rigidity > 0)
     share = jnp.where(rigid, body.lengths, 0)
     growth = divide(dot(share, excess), share.sum())
@@ -199,13 +180,13 @@ def _state_of(
     joints = (motion - seen.origin[None, None]) / radius
     rotations = jax.vmap(aligning, (None, 0))(body.mean, joints)
     up = jnp.where(known.any(), known, dot(seen.shares, rotations[:, :, 1]))
-    state = _state_at(anatomy, seen, up / norm(up), jnp.zeros_like(radius), joints, rotations)
+    state = _state_at(body, seen, up / norm(up), jnp.zeros_like(radius), joints, rotations)
     shared = state.shared.at[_problem.LENGTHS].set(jnp.where(rigid, excess - growth, 0))
     return dataclasses.replace(state, shared=shared, radius=radius)
 
 
 def _state_at(
-    anatomy: Anatomy,
+    body: Body,
     seen: Observations,
     up: jax.Array,
     ambiguity: jax.Array,
@@ -213,14 +194,13 @@ def _state_at(
     rotations: jax.Array,
 ) -> ClipState:
     """The state at joints (F, J, 3), for a rough unit vertical (3,)."""
-    shared = jnp.zeros(_problem.LENGTHS.start + len(anatomy.bones), joints.dtype)
+    shared = jnp.zeros(_problem.LENGTHS.start + len(body.lengths), joints.dtype)
     choices, up = first_choices(seen, up, joints), dot(seen.reference, up)
     return ClipState(joints, rotations, shared, seen.origin, seen.radius, up, ambiguity, choices)
 
 
 def _set_up(
     body: Body,
-    anatomy: Anatomy,
     seen: Observations,
     options: ClipOptions,
     window: Window,
@@ -240,7 +220,6 @@ def _set_up(
     rotations = 1.5 * rotations - dot(rotations, dot(rotations.mT, rotations)) / 2
     problem = ClipProblem(
         body=body,
-        anatomy=anatomy,
         seen=seen,
         rows=window.rows,
         rotations=rotations,
@@ -268,7 +247,7 @@ def _size_spread(seen: Observations, options: ClipOptions) -> jax.Array:
     """
     centres = seen.centres[:, 0] / seen.radius
     travel = dot(seen.shares, jnp.sum((centres - dot(seen.shares, centres)[None]) ** 2, axis=1))
-    freedom = 1 if options.terms or options.penalty else travel / (1 + travel)
+    freedom = 1 if options.has_added else travel / (1 + travel)
     spread = _LEAST_SIZE_SPREAD + freedom * (_tuned.SIZE_SPREAD - _LEAST_SIZE_SPREAD)
     vouched = options.moving & (options.height == 0) & (seen.num_cameras == 1)
     return jnp.where(vouched, spread, _ANY_SIZE_SPREAD).astype(travel.dtype)

@@ -37,7 +37,7 @@ def test_retargeting_undoes_other_lengths_and_wider_hips(body, truth):
     @jax.jit
     def retargeting(prior, places, logs):
         found = as_body(as_mixture(prior), anatomy)
-        return found.retargeting(anatomy, places, logs + found.growth @ places)
+        return found.retargeting(places, logs + found.growth @ places)
 
     matrix = retargeting(body, np.float32([0.2, 0, 0, 0]), np.float32(np.log(factors[1:])))
     found = np.asarray(matrix) @ stranger
