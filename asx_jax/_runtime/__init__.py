@@ -12,14 +12,7 @@ from asx_jax._runtime._call import Rows, Weighted, call, num_threads, run_in_thr
 from asx_jax._runtime._closure import Closure
 from asx_jax._runtime._compile import tracing_through
 from asx_jax._runtime._host import compress, decide, drive, prefer_host, to_device, to_host, trim
-from asx_jax._runtime._mesh import Axes, on_each_device, pmax
-from asx_jax._runtime._padding import (
-    bucket,
-    in_blocks,
-    pad_evenly,
-    padded_rows,
-    padded_size,
-    resize,
-)
-from asx_jax._runtime._platform import cpu_or_else, in_turn
+from asx_jax._runtime._loops import cpu_or_else, in_blocks, in_turn, on_each_device
+from asx_jax._runtime._mesh import Axes, pmax
+from asx_jax._runtime._padding import bucket, pad_evenly, padded_rows, padded_size, resize
 from asx_jax._runtime.checks import ArrayLike

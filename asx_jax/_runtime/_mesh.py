@@ -14,7 +14,6 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from asx_jax._runtime import _host
 from asx_jax._runtime._padding import num_rows, resize
-from asx_jax._runtime._platform import deferred
 
 Axes = tuple[str, ...]
 """The mesh axes that divide some rows; none on one device."""
@@ -121,21 +120,6 @@ def on_shards(
     out = split.run(on_shard, shared, rows, rows_out)
     first = lambda out, _: jax.tree.map(lambda leaf: leaf[:n], out)  # noqa: E731
     return everywhere.run(first, out, (), False) if rows_out else out
-
-
-def on_each_device(f: Callable[[Any, Any], Any], arguments: Any) -> Callable[[Any, Any], Any]:
-    """`f(shared, rows)`, divided by row over any axes of the `arguments`' mesh that XLA may divide.
-
-    It is for a loop over rows, which XLA would have every device run through, or fail to compile.
-    """
-    mesh = mesh_of(arguments)
-    if not mesh.auto_axes:
-        return f
-    divided = functools.partial(
-        on_shards, f=f, split=Split(mesh, mesh.auto_axes), at=1, rows_out=True
-    )
-    # A `vmap` over an Explicit axis forbids `shard_map` that axis, until its tracing has ended.
-    return functools.partial(deferred, divided, f)
 
 
 def _as_if_invariant(f: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,13 +1,11 @@
-"""Padding, so that many shapes share one program and no program holds too many rows."""
+"""Padding, so that many shapes share one program."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from asx_jax._runtime import _host
 
@@ -60,21 +58,6 @@ def pad_evenly(rows: np.ndarray, parts: int, size: int) -> np.ndarray:
     for target, part in zip(out, np.array_split(rows, parts), strict=True):
         target[: len(part)] = part
     return out.reshape(parts * size, *rows.shape[1:])
-
-
-def in_blocks(f: Callable[[Any], Any], rows: Any, size: int) -> Any:
-    """`f(rows)` within one program, on at most `size` rows at a time, to bound its memory."""
-    n = num_rows(rows)
-    if n <= size:
-        return f(rows)
-    num_blocks = -(-n // size)
-    size = -(-n // num_blocks)
-
-    def cut(leaf: jax.Array) -> jax.Array:
-        return resize(leaf, (num_blocks * size,), None).reshape(num_blocks, size, *leaf.shape[1:])
-
-    blocks = lax.map(f, jax.tree.map(cut, rows))
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:n], blocks)
 
 
 def num_rows(rows: Any) -> int:

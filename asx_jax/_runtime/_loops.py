@@ -1,4 +1,4 @@
-"""Work that a CPU does in turn and an accelerator in lockstep, chosen when it is compiled."""
+"""Loops within one program: in blocks, over devices, and in turn or in lockstep by platform."""
 
 import functools
 from collections.abc import Callable
@@ -10,17 +10,48 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from asx_jax._runtime._host import is_transformed
+from asx_jax._runtime._mesh import Split, mesh_of, on_shards
+from asx_jax._runtime._padding import num_rows, resize
 
-_deferred = Primitive("deferred")
-_deferred.multiple_results = True
-_deferred.def_impl(lambda *leaves, f, types: f(*leaves))
-_deferred.def_abstract_eval(lambda *leaves, f, types: types)
-mlir.register_lowering(_deferred, mlir.lower_fun(_deferred.impl))
+_deferred_p = Primitive("deferred")
+_deferred_p.multiple_results = True
+_deferred_p.def_impl(lambda *leaves, f, types: f(*leaves))
+_deferred_p.def_abstract_eval(lambda *leaves, f, types: types)
+mlir.register_lowering(_deferred_p, mlir.lower_fun(_deferred_p.impl))
 
 Result = TypeVar("Result")
 
 
-def deferred(f: Callable[..., Any], like: Callable[..., Any], *arguments: Any) -> Any:
+def in_blocks(f: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """`f(rows)` within one program, on at most `size` rows at a time, to bound its memory."""
+    n = num_rows(rows)
+    if n <= size:
+        return f(rows)
+    num_blocks = -(-n // size)
+    size = -(-n // num_blocks)
+
+    def cut(leaf: jax.Array) -> jax.Array:
+        return resize(leaf, (num_blocks * size,), None).reshape(num_blocks, size, *leaf.shape[1:])
+
+    blocks = lax.map(f, jax.tree.map(cut, rows))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:n], blocks)
+
+
+def on_each_device(f: Callable[[Any, Any], Any], arguments: Any) -> Callable[[Any, Any], Any]:
+    """`f(shared, rows)`, divided by row over any axes of the `arguments`' mesh that XLA may divide.
+
+    It is for a loop over rows, which XLA would have every device run through, or fail to compile.
+    """
+    mesh = mesh_of(arguments)
+    if not mesh.auto_axes:
+        return f
+    split = Split(mesh, mesh.auto_axes)
+    divided = functools.partial(on_shards, f=f, split=split, at=1, rows_out=True)
+    # A `vmap` over an Explicit axis forbids `shard_map` that axis, until its tracing has ended.
+    return functools.partial(_deferred, divided, f)
+
+
+def _deferred(f: Callable[..., Any], like: Callable[..., Any], *arguments: Any) -> Any:
     """`f(*arguments)` as one opaque operation, whose result has the types of `like`'s.
 
     `f` is traced only when it is compiled, if at all. It must be neither differentiated nor mapped,
@@ -32,13 +63,13 @@ def deferred(f: Callable[..., Any], like: Callable[..., Any], *arguments: Any) -
     def flat(*leaves: jax.Array) -> list[jax.Array]:
         return jax.tree.leaves(f(*jax.tree.unflatten(tree, leaves)))
 
-    results = _deferred.bind(*jax.tree.leaves(arguments), f=flat, types=(*traced.jaxpr.out_avals,))
-    return traced.out_tree.unflatten(results)
+    leaves, types = jax.tree.leaves(arguments), tuple(traced.jaxpr.out_avals)
+    return traced.out_tree.unflatten(_deferred_p.bind(*leaves, f=flat, types=types))
 
 
 def cpu_or_else(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *arguments: Any) -> Any:
     """`lax.platform_dependent`, without tracing `elsewhere` for a CPU, which can be slow."""
-    later = functools.partial(deferred, elsewhere, on_cpu)
+    later = functools.partial(_deferred, elsewhere, on_cpu)
     return lax.platform_dependent(*arguments, cpu=jax.jit(on_cpu), default=later)
 
 
