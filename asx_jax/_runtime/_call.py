@@ -80,7 +80,8 @@ def call(f: Callable[..., Any], /, *arguments: Any, light: Any = False, **static
         static: Hashable options. An eager call knows its platform, so it settles
             `schedule="auto"`, by which `f` may choose a whole loop.
     """
-    at, marked = _find_marked(arguments)
+    marks = ((at, x) for at, x in enumerate(arguments) if isinstance(x, Rows | Weighted))
+    at, marked = next(marks, (len(arguments), None))
     before, after = arguments[:at], arguments[at + 1 :]
     rows = None if marked is None else marked.tree
     if isinstance(marked, Rows) and marked.batch_ndim != 1:
@@ -92,8 +93,9 @@ def call(f: Callable[..., Any], /, *arguments: Any, light: Any = False, **static
     split = _mesh.find_split(rows, (before, after))
     device = _host.committed_device((rows, arguments))
     eager, on_cpu = not _host.is_transformed(), _is_cpu(device)
-    static = _settled(static, on_cpu) if eager else static
-    if split and not getattr(marked, "divided", marked):
+    if eager and static.get("schedule") == "auto":
+        static["schedule"] = "sequential" if on_cpu else "batched"
+    if split and (marked is None or (isinstance(marked, Weighted) and not marked.divided)):
         split = dataclasses.replace(split, axes=())
     if isinstance(marked, Weighted):
         rows = marked.placed(split.size if split else 1).tree
@@ -159,16 +161,6 @@ def _in_chunks(
     return compiled.out_tree.unflatten(jax.device_put(out, device))
 
 
-def _find_marked(arguments: tuple[Any, ...]) -> tuple[int, Rows | Weighted | None]:
-    marks = ((at, x) for at, x in enumerate(arguments) if isinstance(x, Rows | Weighted))
-    return next(marks, (len(arguments), None))
-
-
-def _settled(static: dict[str, Any], on_cpu: bool) -> dict[str, Any]:
-    schedule = "sequential" if on_cpu else "batched"
-    return static | {"schedule": schedule} if static.get("schedule") == "auto" else static
-
-
 def _is_cpu(device: jax.Device | None) -> bool:
     place = device or jax.default_device.value or jax.default_backend()
     return getattr(place, "platform", place) == "cpu"
@@ -194,17 +186,8 @@ def num_threads() -> int:
     return min(cores or 1, int(limit)) if limit.isdecimal() and int(limit) else cores or 1
 
 
-def _start_thread(work: Callable[[], object]) -> threading.Thread | None:
-    """Start `work` under this thread's x64 setting; or not, if Python is shutting down."""
-    thread = threading.Thread(target=jax.enable_x64(jax.enable_x64.value)(work))
-    with contextlib.suppress(RuntimeError):
-        thread.start()
-        return thread
-    return None
-
-
 def run_in_threads(task: Callable[[Item], object], items: Iterable[Item]) -> None:
-    """Call `task` on each item, on this thread and as many more as there are cores."""
+    """Call `task` on each item, in a thread for each core, under this thread's x64 setting."""
     waiting = collections.deque(items)
     errors: list[BaseException] = []
 
@@ -219,9 +202,14 @@ def run_in_threads(task: Callable[[Item], object], items: Iterable[Item]) -> Non
         except BaseException as error:  # Ctrl-C too, which must not wait for the queue
             errors.append(error)
 
-    helpers = [_start_thread(work) for _ in range(min(num_threads(), len(waiting)) - 1)]
+    helpers = []
+    with contextlib.suppress(RuntimeError):  # no thread starts while Python is shutting down
+        for _ in range(min(num_threads(), len(waiting)) - 1):
+            helper = threading.Thread(target=jax.enable_x64(jax.enable_x64.value)(work))
+            helper.start()
+            helpers.append(helper)
     work()
-    for helper in filter(None, helpers):
+    for helper in helpers:
         helper.join()
     if errors:
         raise errors[0]

@@ -17,16 +17,15 @@ import jax
 
 from asx_jax._runtime import _host
 
+_LEVEL = "xla_backend_optimization_level"
 # The solver's loops are a few turns long, so LLVM's higher levels only unroll them in vain. With
 # these a projection compiles in half the time, and runs faster too.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
+    _LEVEL: 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,  # with AVX-512, a search's bounds cost a quarter less
     "xla_cpu_parallel_codegen_split_count": 4,  # each part holds memory mappings, which Linux caps
 }
-
-_LIGHT_OPTIONS = {"xla_backend_optimization_level": 0}
 
 _Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
 _wrappers: list[_Wrapper] = []
@@ -55,24 +54,19 @@ def jitted(
     if _host.is_transformed() and _closes_over_tracer(tuple(static.values()), set()):
         # As an optimizer with a traced rate does. A cache would keep that tracer alive.
         return lambda *arguments, **_: jax.jit(functools.partial(f, **static))(*arguments)
-    wrappers = _wrappers if outermost_on_cpu else []
-    return _jitted(f, tuple(static), outermost_on_cpu, light and outermost_on_cpu, *wrappers)
+    if not outermost_on_cpu:
+        return _jit(f, tuple(static))
+    options = _known_options()
+    if light and _LEVEL in options:
+        options = options | {_LEVEL: 0}
+    return _jit(f, tuple(static), *_wrappers, **options)
 
 
 @functools.cache
-def _jitted(
-    f: Callable[..., Any],
-    names: tuple[str, ...],
-    with_options: bool,
-    light: bool,
-    *wrappers: _Wrapper,
-) -> Any:
-    options = _known_options() if with_options else None
-    if options and light:
-        options = {name: _LIGHT_OPTIONS.get(name, value) for name, value in options.items()}
+def _jit(f: Callable[..., Any], names: tuple[str, ...], *wrappers: _Wrapper, **options: Any) -> Any:
     for wrapper in wrappers:
         f = wrapper(f)
-    return jax.jit(f, static_argnames=names, compiler_options=options)
+    return jax.jit(f, static_argnames=names, compiler_options=options or None)
 
 
 def executable(program: Any, arguments: Any, static: dict[str, Any], device: Any) -> Any:
@@ -95,11 +89,9 @@ def _known_options() -> dict[str, Any]:
     known, nothing = {}, jax.jit(lambda: None).lower()
     for name, value in _CPU_OPTIONS.items():
         if name not in os.environ.get("XLA_FLAGS", ""):
-            try:
+            with contextlib.suppress(RuntimeError, ValueError):
                 nothing.compile({name: value})
                 known[name] = value
-            except (RuntimeError, ValueError):
-                continue
     return known
 
 
@@ -113,10 +105,8 @@ def _closes_over_tracer(value: Any, seen: set[int]) -> bool:
     for name in ("__self__", "__defaults__", "__kwdefaults__", "func", "args", "keywords"):
         parts.append(getattr(value, name, None))
     for cell in getattr(value, "__closure__", None) or ():
-        try:
+        with contextlib.suppress(ValueError):  # an empty cell
             parts.append(cell.cell_contents)
-        except ValueError:  # an empty cell
-            continue
     return any(_closes_over_tracer(part, seen) for part in parts)
 
 
