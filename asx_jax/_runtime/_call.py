@@ -49,11 +49,8 @@ class Weighted:
         """These rows padded and on their device, so that many calls need not do that again."""
         leaves, n = jax.tree.leaves(self.tree), _padding.num_rows(self.tree)
         size = _padding.bucket(n, self.smallest)
-        spread = any(
-            isinstance(x, jax.Array) and (_host.is_traced(x) or len(x.devices()) > 1)
-            for x in leaves
-        )
-        if spread or (n == size and parts == 1):
+        is_spread = any(len(_host.devices_of(leaf)) > 1 for leaf in leaves)
+        if is_spread or _host.is_traced(leaves) or (n == size and parts == 1):
             tree = self.tree
         elif parts == 1 and _host.on_accelerator(leaves):
             tree = jax.tree.map(lambda leaf: _padding.resize(leaf, (size,)), self.tree)
@@ -171,8 +168,7 @@ def _reshape(tree: Any, num_axes: int, leading: tuple[int, ...]) -> Any:
 
     def reshape(leaf: Any) -> Any:
         shape = (*leading, *leaf.shape[num_axes:])
-        is_known = isinstance(leaf, jax.Array) and not _host.is_traced(leaf)
-        if is_known and len(leaf.devices()) == 1 and not _host.on_accelerator(leaf):
+        if len(_host.devices_of(leaf)) == 1 and not _host.on_accelerator(leaf):
             return _host.to_device(_host.to_host(leaf).reshape(shape), leaf)
         return leaf.reshape(shape)
 

@@ -32,10 +32,14 @@ def is_readable(value: Any) -> bool:
     return True
 
 
+def devices_of(leaf: Any) -> set[jax.Device]:
+    """The devices that hold an array; none if it is NumPy's, or traced."""
+    return leaf.devices() if isinstance(leaf, jax.Array) and not is_traced(leaf) else set()
+
+
 def on_accelerator(tree: Any) -> bool:
     """Whether a leaf is known and lies on a GPU or a TPU, from which a copy to the host is slow."""
-    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x))
-    return any(device.platform != "cpu" for array in arrays for device in array.devices())
+    return any(device.platform != "cpu" for x in jax.tree.leaves(tree) for device in devices_of(x))
 
 
 def committed_device(tree: Any) -> jax.Device | None:

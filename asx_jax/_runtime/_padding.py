@@ -41,9 +41,9 @@ def resize(array: Any, shape: tuple[int | None, ...], fill: float | None = 0) ->
     sizes = [old if new is None else new for old, new in zip(array.shape, shape, strict=False)]
     if tuple(sizes) == array.shape[: len(sizes)]:
         return array
-    is_spread = isinstance(array, jax.Array) and not _host.is_traced(array)
-    is_spread = is_spread and sizes[0] == len(array) and not array.is_fully_replicated
-    known = _host.is_readable(array) and not is_spread and not _host.on_accelerator(array)
+    is_divided = len(_host.devices_of(array)) > 1 and not array.is_fully_replicated
+    stays = (is_divided and sizes[0] == len(array)) or _host.on_accelerator(array)
+    known = _host.is_readable(array) and not stays
     cut = (_host.to_host(array) if known else array)[tuple(map(slice, sizes))]
     widths = [(0, new - old) for old, new in zip(cut.shape, sizes, strict=False)]
     widths += [(0, 0)] * (cut.ndim - len(widths))
