@@ -1,14 +1,14 @@
-"""The three sphere maps and their inverses."""
+"""The three sphere maps, their inverses, and the columns' moments that they are fitted to."""
 
 import dataclasses
-from typing import Literal, get_args
+from typing import Generic, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax._linalg import divide, norm, relative
+from asx_jax._linalg import Array, divide, norm, relative
 from asx_jax._runtime import (
     ArrayLike,
     Axes,
@@ -21,14 +21,6 @@ from asx_jax._runtime import (
     resize,
     to_device,
     to_host,
-)
-from asx_jax.sphere._moments import (
-    Moments,
-    or_one,
-    pooled_moments,
-    root_sum_square,
-    varies,
-    weighted_moments,
 )
 from asx_jax.sphere._warnings import as_rounded
 
@@ -54,6 +46,13 @@ class SphereMap:
     scale: jax.Array
     kind: Kind = dataclasses.field(metadata={"static": True})
     column_scale: jax.Array | None = None
+
+
+class Moments(NamedTuple, Generic[Array]):
+    """The mean (d,) and the standard deviation (d,) of each column, in NumPy or JAX alike."""
+
+    mean: Array
+    std: Array
 
 
 def fit_sphere(
@@ -83,24 +82,9 @@ def fit_sphere(
     data = checks.as_matrix(as_rounded(data), "data")
     weight = checks.as_sample_weight(sample_weight, len(data), data.dtype)
     padded = resize(data, (None, padded_size(data.shape[1])))
-    moments = prefer_host(
-        call(column_moments, Weighted((padded, weight), 1024), light=padded.size <= 2**20)
-    )
-    moments = Moments(*(leaf[: data.shape[1]] for leaf in moments))
+    moments = call(column_moments, Weighted((padded, weight), 1024), light=padded.size <= 2**20)
+    moments = Moments(*(leaf[: data.shape[1]] for leaf in prefer_host(moments)))
     return to_device(from_moments(kind, bool(standardize), moments, data.dtype), data)
-
-
-def column_moments(rows: tuple[jax.Array, jax.Array], *, axes: Axes) -> Moments[jax.Array]:
-    """The moments of the finite ones of rows (n, d), by their weights (n,)."""
-    data, weight = rows
-    valid = jnp.isfinite(data).all(axis=1) & jnp.isfinite(weight) & (weight > 0)
-    data, weight = jnp.where(valid[:, None], data, 0), jnp.where(valid, weight, 0)
-    moments = weighted_moments(data, weight)
-    if axes:
-        largest = lax.pmax(lax.stop_gradient(weight.max()), axes)
-        total = relative(weight, largest).sum()
-        moments = pooled_moments(*lax.all_gather((*moments, total), axes))
-    return moments
 
 
 def from_moments(kind: Kind, standardize: bool, moments: Moments, dtype: np.dtype) -> SphereMap:
@@ -111,7 +95,7 @@ def from_moments(kind: Kind, standardize: bool, moments: Moments, dtype: np.dtyp
         column_scale = or_one(is_varied * std + (1 - is_varied) * abs(mean)).astype(dtype)
         std = std / column_scale
     center = mean - mean if kind == "normalize" else mean
-    scale = or_one(root_sum_square(std) * int(kind == "stereographic"))
+    scale = or_one(_root_sum_square(std) * int(kind == "stereographic"))
     return SphereMap(center.astype(dtype), scale.astype(dtype), kind, column_scale)
 
 
@@ -250,3 +234,54 @@ def in_data_units(sphere: SphereMap, offsets: jax.Array) -> jax.Array:
     if sphere.column_scale is not None:
         offsets *= sphere.column_scale[None].astype(offsets.dtype)
     return sphere.center[None].astype(offsets.dtype) + offsets
+
+
+def column_moments(rows: tuple[jax.Array, jax.Array], *, axes: Axes) -> Moments[jax.Array]:
+    """The moments of the finite ones of rows (n, d), by their weights (n,)."""
+    data, weight = rows
+    valid = jnp.isfinite(data).all(axis=1) & jnp.isfinite(weight) & (weight > 0)
+    data, weight = jnp.where(valid[:, None], data, 0), jnp.where(valid, weight, 0)
+    moments = weighted_moments(data, weight)
+    if axes:
+        largest = lax.pmax(lax.stop_gradient(weight.max()), axes)
+        total = relative(weight, largest).sum()
+        moments = pooled_moments(*lax.all_gather((*moments, total), axes))
+    return moments
+
+
+def varies(mean: Array, std: Array, dtype: np.dtype) -> Array:
+    """Which columns (d,) vary by more than rounding. Two adjacent floats reach half this bound."""
+    return std > float(np.finfo(dtype).eps) * abs(mean)
+
+
+def weighted_moments(rows: Array, weight: Array) -> Moments[Array]:
+    """The moments of finite rows (n, d) with weights (n,), at any scale of either."""
+    weight = relative(weight, weight.max())
+    weight = (weight / or_one(weight.sum()))[:, None]
+    mean = (weight * rows).sum(axis=0)
+    mean = mean + (weight * (rows - mean[None])).sum(axis=0)  # mends the first sum's rounding
+    return Moments(mean, _root_sum_square((rows - mean[None]) * _root(weight)))
+
+
+def pooled_moments(means: Array, stds: Array, weight: Array) -> Moments[Array]:
+    """The moments of m sets of rows together, from their own (m, d) and their weights (m,)."""
+    mean, between = weighted_moments(means, weight)
+    within, uneven = weighted_moments(stds, weight)
+    unit = or_one(between + within)
+    variance = (between / unit) ** 2 + (within / unit) ** 2 + (uneven / unit) ** 2
+    return Moments(mean, unit * _root(variance))
+
+
+def _root_sum_square(values: Array) -> Array:
+    """The length along the first axis, without overflow, and with a finite gradient at 0."""
+    largest = or_one(abs(values).max(axis=0))
+    return largest * _root(((values / largest[None]) ** 2).sum(axis=0))
+
+
+def or_one(values: Array) -> Array:
+    """`values`, with 1 in place of 0."""
+    return values + (values == 0).astype(values.dtype)
+
+
+def _root(values: Array) -> Array:
+    return or_one(values) ** 0.5 * (values > 0).astype(values.dtype)

@@ -27,10 +27,10 @@ def column_limits(rows: np.ndarray) -> np.ndarray:
         values, counts = np.unique(column[~np.isnan(column)].astype(float), return_counts=True)
         if len(values) > 2:
             is_code = _looks_like_code(values) & (counts >= _CODE_REPEATS)
-            low = -upper_limit(-values[::-1], counts[::-1], is_code[::-1])
+            low = -_upper_limit(-values[::-1], counts[::-1], is_code[::-1])
             if is_code[0] and 0 <= values[1] > values[0] + _LEAST_JUMP * np.median(np.diff(values)):
                 low = max(low, values[0] / 2)  # the only negative value need not be far
-            limits[:, index] = low, upper_limit(values, counts, is_code)
+            limits[:, index] = low, _upper_limit(values, counts, is_code)
     return limits.clip(-largest, largest).astype(rows.dtype)
 
 
@@ -47,7 +47,7 @@ def _looks_like_code(values: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(over="ignore")
-def upper_limit(values: np.ndarray, counts: np.ndarray, is_code: np.ndarray) -> float:
+def _upper_limit(values: np.ndarray, counts: np.ndarray, is_code: np.ndarray) -> float:
     """Where the outliers begin, above m distinct, ascending `values` (m,) with `counts` (m,)."""
     middle = np.median(values)
     distance = values - middle
