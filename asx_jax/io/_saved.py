@@ -21,14 +21,19 @@ from asx_jax.complex import SimplexComplex
 from asx_jax.density import Density, check_density
 from asx_jax.model import Model, SpreadCorrection
 from asx_jax.pose import Prior, Skeleton, check_prior
-from asx_jax.sphere import KINDS, SphereMap
-
-_DTYPES = {"float": "f", "int": "iu", "bool": "b"}
+from asx_jax.sphere import KINDS, SphereMap, point_width
 
 VERSION = 4
 # The kinds and fields that came after version 1. Such a field may be None, which is left out of a
 # file, so an older file gives None. A file states the oldest version that can hold it.
 _ADDED = {"column_scale": 2, "correction": 2, "skeleton": 2, "density": 3, "spread": 4, "limits": 4}
+
+# For each kind of array, NumPy's codes of the dtypes that it may have, and those in words.
+_DTYPES = {
+    "float": ("fd", "float32 or float64"),
+    "int": (np.typecodes["AllInteger"], "integers"),
+    "bool": ("?", "booleans"),
+}
 
 Saved = Model | Classifier | Density | Prior
 
@@ -39,6 +44,23 @@ class Array(NamedTuple):
     kind: str  # "float", "int" or "bool"
     axes: str
     sign: str | None = None  # "positive" or "zero or more"
+
+    def checked(self, array: np.ndarray, name: str, sizes: dict[str, int]) -> np.ndarray:
+        """`array`, if it is sound. `sizes` holds the axes met so far, and gains the new ones."""
+        shape, dtype, ndim = array.shape, array.dtype, len(self.axes)
+        _require(array.ndim == ndim, f"{name} must have {ndim} axes, not the shape {shape}")
+        _require(array.size, f"{name} is empty")
+        wanted = tuple(map(sizes.setdefault, self.axes, shape))
+        _require(shape == wanted, f"{name} has the shape {shape}, but the rest calls for {wanted}")
+        allowed, in_words = _DTYPES[self.kind]
+        _require(dtype.char in allowed, f"{name} must hold {in_words}, not {dtype}")
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} has NaN, infinity or a value too large for {dtype}")
+        if self.sign and (array.min() < 0 or (self.sign == "positive" and not array.all())):
+            raise ValueError(f"{name} must be {self.sign}, but has {array.min()}")
+        if self.kind == "int" and array.max() >= 2**31:
+            raise ValueError(f"{name} has the index {array.max()}, which is out of range")
+        return array.astype(np.int32) if self.kind == "int" else array
 
 
 class Setting(NamedTuple):
@@ -86,41 +108,14 @@ def _assemble(record: Record, settings: Mapping[str, Any], arrays: Mapping[str, 
             parts = {k: build(part, f"{name}/{k}".lstrip("/")) for k, part in field.fields.items()}
             field.check(value := field.type(**parts))
             return value
-        if name not in (arrays if isinstance(field, Array) else settings):
-            raise ValueError(f"{name} is missing")
+        _require(name in (arrays if isinstance(field, Array) else settings), f"{name} is missing")
         if isinstance(field, Array):
-            _check_shape(arrays[name], field.axes, sizes, name)
-            return _checked_values(arrays[name], field, name)
+            return field.checked(arrays[name], name, sizes)
         if not field.is_valid(value := settings[name]):
             raise ValueError(f"{name} cannot be {value!r:.60}: it must be {field.expected}")
         return tuple(value) if isinstance(value, list) else value
 
     return build(record, "")
-
-
-def _check_shape(array: np.ndarray, axes: str, sizes: dict[str, int], name: str) -> None:
-    """`sizes` holds the axes met so far, and gains the new ones."""
-    if array.ndim != len(axes):
-        raise ValueError(f"{name} must have {len(axes)} axes, not the shape {array.shape}")
-    if not array.size:
-        raise ValueError(f"{name} is empty")
-    expected = tuple(map(sizes.setdefault, axes, array.shape))
-    if array.shape != expected:
-        raise ValueError(f"{name} has the shape {array.shape}, but the rest calls for {expected}")
-
-
-def _checked_values(array: np.ndarray, field: Array, name: str) -> np.ndarray:
-    is_odd_float = array.dtype.kind == "f" and array.dtype.itemsize not in (4, 8)
-    if array.dtype.kind not in _DTYPES[field.kind] or is_odd_float:
-        expected = {"float": "float32 or float64", "int": "integers", "bool": "booleans"}
-        raise ValueError(f"{name} must hold {expected[field.kind]}, not {array.dtype}")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} has NaN, infinity or a value too large for {array.dtype}")
-    if field.sign and (array.min() < 0 or (field.sign == "positive" and not array.all())):
-        raise ValueError(f"{name} must be {field.sign}, but has {array.min()}")
-    if field.kind == "int" and array.max() >= 2**31:
-        raise ValueError(f"{name} has the index {array.max()}, which is out of range")
-    return array.astype(np.int32) if field.kind == "int" else array
 
 
 def _is_list_of(value: Any, *types: type) -> bool:
@@ -152,11 +147,9 @@ def _check_complex(complex: Any) -> None:
 
 
 def _check_columns(sphere: SphereMap, bases: Any, names: tuple[str, ...] | None) -> None:
-    columns = len(sphere.center)
-    _require(
-        bases.shape[-1] == columns + (sphere.kind == "stereographic"),
-        f"bases of {bases.shape[-1]} numbers do not fit a {sphere.kind!r} map of {columns} columns",
-    )
+    width, columns = bases.shape[-1], len(sphere.center)
+    mismatch = f"bases of {width} numbers do not fit a {sphere.kind!r} map of {columns} columns"
+    _require(width == point_width(sphere.kind, columns), mismatch)
     _require(names is None or len(names) == columns, f"feature_names must name {columns} columns")
 
 
@@ -164,10 +157,8 @@ def _check_classifier(classifier: Classifier) -> None:
     bases = classifier.complexes.bases
     _check_columns(classifier.sphere, bases, classifier.feature_names)
     _require(len(classifier.labels) == len(bases), f"labels must name {len(bases)} classes")
-    _require(
-        len(classifier.sphere.center) % (classifier.snippet_length or 1) == 0,
-        "snippet_length does not divide the number of columns",
-    )
+    remainder = len(classifier.sphere.center) % (classifier.snippet_length or 1)
+    _require(remainder == 0, "snippet_length does not divide the number of columns")
 
 
 def _check_prior(prior: Prior) -> None:
