@@ -185,9 +185,8 @@ def check_writable(path: PathLike) -> Path:
         raise OSError(errno.EINVAL, "Is not a regular file", os.fspath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "No such folder", os.fspath(target.parent))
-    if not os.access(target.parent, os.W_OK) or (
-        target.exists() and not os.access(target, os.W_OK)
-    ):
+    is_read_only = target.exists() and not os.access(target, os.W_OK)
+    if is_read_only or not os.access(target.parent, os.W_OK):
         raise PermissionError(errno.EACCES, "No permission to write", os.fspath(path))
     return target
 

@@ -179,13 +179,15 @@ def read_markers(text: Text) -> Markers:
 
 def _words(text: Text, index: int) -> list[str]:
     """A header's cells that are not empty. It may have tabs above rows that have spaces."""
-    cells = fields(line := text.lines[index], "\t" if "\t" in line else text.delimiter)
+    line = text.lines[index]
+    cells = fields(line, "\t" if "\t" in line else text.delimiter)
     return [cell.strip() for cell in cells if cell.strip()]
 
 
 def _row(text: Text, index: int, width: int) -> np.ndarray:
     """A line's frame number, and the `width` coordinates after its time."""
-    frame, words = (cells := text.cells(index))[0], cells[2:]
+    cells = text.cells(index)
+    frame, words = cells[0], cells[2:]
     # Some programs drop the tabs of a row's last gaps. A last line without its end may be cut.
     may_be_short = text.delimiter != " " and index + 1 < len(text.lines) and len(words) % 3 == 0
     if any(words[width:]) or (len(words) < width and not may_be_short):
