@@ -33,7 +33,12 @@ class Rows:
         """The size that ends soonest. Chunks start in turn, each at the cost of the smallest."""
         sizes = self.chunks if on_cpu else self.accelerator_chunks
         cores = num_threads() if on_cpu else 1
-        return min(sizes, key=lambda size: -(-n // size) * sizes[0] + -(-n // size // cores) * size)
+
+        def duration(size: int) -> int:
+            num_chunks = math.ceil(n / size)
+            return num_chunks * sizes[0] + math.ceil(num_chunks / cores) * size
+
+        return min(sizes, key=duration)
 
 
 @dataclasses.dataclass(frozen=True)

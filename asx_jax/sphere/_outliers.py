@@ -83,8 +83,9 @@ def outlier_warnings(
         (row, column), value = cells[first[each]], float(str(values[each]))  # its shortest digits
         rest = rows[~is_outlier[:, column], column]
         cause = f"holds {value:.10g}"
-        cause += f", as do {counts[each] - 1:,} more cells" * int(counts[each] > 2)
-        cause += ", as does 1 more cell" * int(counts[each] == 2)
+        more = counts[each] - 1
+        if more:
+            cause += ", as does 1 more cell" if more == 1 else f", as do {more:,} more cells"
         cause += f", while the column runs from {np.nanmin(rest):.7g} to {np.nanmax(rest):.7g}"
         if each == named[-1] and len(values) > len(named):
             cause += f" (of {len(values):,} such values, only {len(named)} are named)"
