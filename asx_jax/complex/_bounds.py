@@ -18,7 +18,7 @@ from jax import lax
 
 from asx_jax._linalg import divide, einsum
 from asx_jax._runtime import resize
-from asx_jax.projection import Hull, Ops, Schedule, Sequential, for_each_row
+from asx_jax.projection import SEQUENTIAL, Hull, Ops, Schedule, for_each_row
 
 _POINTS_AT_ONCE = 256  # with this many columns, a block of bounds stays in the cache
 _RIDGE = 32  # in units of the machine epsilon
@@ -106,13 +106,13 @@ def _bounds_of(ops: Ops, columns: jax.Array, simplex: Factors) -> jax.Array:
 
     def block(index: jax.Array, bounds: jax.Array) -> jax.Array:
         def read(row: jax.Array | int) -> jax.Array:
-            return Sequential.at(columns.reshape(-1, width), index * height + row)
+            return SEQUENTIAL.at(columns.reshape(-1, width), index * height + row)
 
         corner = simplex.gram[0, 0] - 2 * read(simplex.vertices[0])
         error = 2 * simplex.error * jnp.abs(corner + read(height - 2)) + read(height - 1)
         bound = corner - _most_gain(ops, simplex, count, read) - error
         trusted = (simplex.error < 0.25) & (bound > lowest)
-        return Sequential.put(bounds, index, jnp.where(trusted, bound, lowest))
+        return SEQUENTIAL.put(bounds, index, jnp.where(trusted, bound, lowest))
 
     nothing = jnp.full_like(simplex.error, jnp.inf, shape=(num_blocks, width))
     return lax.fori_loop(jnp.int32(0), jnp.minimum(count, 1) * num_blocks, block, nothing)
@@ -126,7 +126,7 @@ def _most_gain(
     For scores s, any z >= s gives the bound `z @ cosines @ z + 2 (z - s) @ heights`, where z - s
     are the facets' multipliers. Hildreth's method lowers it one facet at a time.
     """
-    at, slots = Sequential.at, lax.iota(jnp.int32, len(simplex.mask))
+    at, slots = SEQUENTIAL.at, lax.iota(jnp.int32, len(simplex.mask))
     zero, first = jnp.int32(0), targets(simplex.vertices[0])
 
     def score(slot: jax.Array) -> jax.Array:
@@ -137,7 +137,7 @@ def _most_gain(
         slot = lax.rem(turn, jnp.maximum(count, 1))
         others = jnp.where(slots != slot, at(simplex.cosines, slot), 0)
         best = -ops.mix(z, slots, others, count) - at(simplex.heights, slot)
-        return Sequential.put(z, slot, jnp.where(best > score(slot), best, score(slot)))
+        return SEQUENTIAL.put(z, slot, jnp.where(best > score(slot), best, score(slot)))
 
     def add(slot: jax.Array, total: jax.Array) -> jax.Array:
         earlier = ops.mix(z, slots, jnp.where(slots < slot, at(simplex.cosines, slot), 0), slot)
@@ -147,6 +147,6 @@ def _most_gain(
         )
 
     z = jnp.zeros_like(first, shape=(len(slots), len(first)))
-    z = lax.fori_loop(zero, count, lambda slot, z: Sequential.put(z, slot, score(slot)), z)
+    z = lax.fori_loop(zero, count, lambda slot, z: SEQUENTIAL.put(z, slot, score(slot)), z)
     z = lax.fori_loop(zero, _SWEEPS * count, ascend, z)
     return lax.fori_loop(zero, count, add, jnp.zeros_like(first))

@@ -21,7 +21,6 @@ from asx_jax.projection import (
     Hull,
     Ops,
     Schedule,
-    Sequential,
     by_schedule,
     estimate_simplex,
     for_each_row,
@@ -284,7 +283,7 @@ def _solve_group(
     def solve(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         bounds, needed = state
         at = ops.argmax(needed)
-        target = ops.take(Sequential.at(targets, ops.at(points, at)), vertices)
+        target = ops.take(ops.at(targets, ops.at(points, at)), vertices)
         excess = estimate_simplex(ops, gram, target, width).excess
         return ops.put(bounds, at, excess), ops.put(needed, at, 0 * needed[0])
 

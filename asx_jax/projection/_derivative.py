@@ -23,7 +23,7 @@ from asx_jax.projection._code import Code, Status
 from asx_jax.projection._first_stage import score_error
 from asx_jax.projection._frame import find_residual, length, orthogonalise
 from asx_jax.projection._hull import Hull, make_hull, whole_lanes
-from asx_jax.projection._ops import Batched, Ops, Sequential
+from asx_jax.projection._ops import BATCHED, SEQUENTIAL, Ops
 from asx_jax.projection._schedule import Attempt, Schedule, by_schedule, for_each_row
 
 _CACHED_FLOATS, _LEAST_BLOCK = 2**18, 64
@@ -84,13 +84,13 @@ def to_dense(
         return empty.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
     def compare(indices: jax.Array, values: jax.Array) -> jax.Array:
-        return Batched.spread(indices, values, size)
+        return BATCHED.spread(indices, values, size)
 
     return by_schedule(schedule, jax.vmap(scatter), jax.vmap(compare), indices, values)
 
 
 def _from_dense(indices: jax.Array, rows: jax.Array, schedule: Schedule) -> jax.Array:
-    return by_schedule(schedule, jax.vmap(Sequential.take), jax.vmap(Batched.take), rows, indices)
+    return by_schedule(schedule, jax.vmap(SEQUENTIAL.take), jax.vmap(BATCHED.take), rows, indices)
 
 
 def _tangents(schedule: Schedule, values: Pair, primals: Any, tangents: Any) -> Pair:
@@ -179,7 +179,7 @@ def _weight_changes(
     """
     system, width = lax.stop_gradient(system), vertices.shape[1]
     indices, weights, unit = system.indices, system.weights, system.unit[:, None]
-    heaviest = jax.vmap(functools.partial(_heaviest_slot, Sequential))(weights)
+    heaviest = jax.vmap(functools.partial(_heaviest_slot, SEQUENTIAL))(weights)
     anchor = lax.broadcasted_iota(jnp.int32, weights.shape, 1) == heaviest[:, None]
     free = (weights > 0) & ~anchor
 

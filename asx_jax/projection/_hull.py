@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from asx_jax._linalg import dot, norm
 from asx_jax._runtime import resize
-from asx_jax.projection._ops import Ops, Sequential
+from asx_jax.projection._ops import SEQUENTIAL, Ops
 
 BARRED = -1e30  # added to the inner product of a vertex that may not be used
 _LARGEST_GRAM = 2048  # beyond this many vertices the Gram matrix is left as a product
@@ -60,7 +60,7 @@ def make_hull(vertices: jax.Array) -> Hull:
     """Prepare vertices (p, d)."""
     center = vertices[:1] + jnp.sum((vertices - vertices[:1]) / len(vertices), 0, keepdims=True)
     center = jnp.where(4 * norm(center[0]) < norm(vertices).max(), 0, center)
-    vertices = resize(vertices, (Sequential.lanes(len(vertices)),), None)
+    vertices = resize(vertices, (SEQUENTIAL.lanes(len(vertices)),), None)
     new = (vertices[1:] != vertices[:-1]).any(axis=1) & (vertices[1:] != vertices[:1]).any(axis=1)
     longest = norm(vertices - center).max()
     scale = jnp.where(longest > 0, longest, 1)

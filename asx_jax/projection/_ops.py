@@ -16,6 +16,8 @@ from jax import lax
 from asx_jax._linalg import dot
 
 State = TypeVar("State")
+Step = Callable[[State], State]
+Condition = Callable[[State], jax.Array]
 Looped = Any  # a pytree with a field `running`
 Index = jax.Array | int
 
@@ -27,55 +29,46 @@ class Sequential:
 
     first_slots = 64  # for a first try. Spare ones cost little, and a second loop must be compiled
 
-    @staticmethod
-    def lanes(size: int) -> int:
+    def lanes(self, size: int) -> int:
         """The length to give a vector of `size`. LLVM unrolls a short one into scalar code."""
         return size + -size % 4 if size <= 16 else max(size + -size % 16, 64)
 
-    @staticmethod
-    def at(array: jax.Array, index: Index) -> jax.Array:
+    def at(self, array: jax.Array, index: Index) -> jax.Array:
         """`array[index]`, for one index."""
         return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
-    @staticmethod
-    def column(matrix: jax.Array, index: Index) -> jax.Array:
+    def column(self, matrix: jax.Array, index: Index) -> jax.Array:
         """`matrix[:, index]`."""
         return lax.dynamic_index_in_dim(matrix, index, 1, False, allow_negative_indices=False)
 
-    @staticmethod
-    def put(array: jax.Array, index: Index, value: jax.Array) -> jax.Array:
+    def put(self, array: jax.Array, index: Index, value: jax.Array) -> jax.Array:
         """`array` with `value` at one index."""
         return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
-    @staticmethod
-    def take(vector: jax.Array, indices: jax.Array) -> jax.Array:
+    def take(self, vector: jax.Array, indices: jax.Array) -> jax.Array:
         """`vector[indices]`."""
         return vector.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    @classmethod
-    def sum_rows(cls, f: Callable[..., State], count: Index, *arrays: jax.Array) -> State:
+    def sum_rows(self, f: Callable[..., State], count: Index, *arrays: jax.Array) -> State:
         """The sum of `f` over the first `count` rows of `arrays`."""
 
         def add(index: jax.Array, total: State) -> State:
-            return jax.tree.map(lax.add, total, f(*(cls.at(array, index) for array in arrays)))
+            return jax.tree.map(lax.add, total, f(*(self.at(array, index) for array in arrays)))
 
-        return lax.fori_loop(
-            0, count, add, jax.tree.map(jnp.zeros_like, f(*(a[0] for a in arrays)))
-        )
+        zeros = jax.tree.map(jnp.zeros_like, f(*(array[0] for array in arrays)))
+        return lax.fori_loop(0, count, add, zeros)
 
-    @classmethod
-    def map_rows(cls, f: Callable[..., jax.Array], count: Index, *arrays: jax.Array) -> jax.Array:
+    def map_rows(self, f: Callable[..., jax.Array], count: Index, *arrays: jax.Array) -> jax.Array:
         """The first of `arrays`, with `f` of their rows in place of its first `count` rows."""
 
         def replace(index: jax.Array, matrix: jax.Array) -> jax.Array:
-            row = f(*(cls.at(array, index) for array in (matrix, *arrays[1:])))
-            return cls.put(matrix, index, lax.optimization_barrier(row))  # else XLA copies it all
+            row = f(*(self.at(array, index) for array in (matrix, *arrays[1:])))
+            return self.put(matrix, index, lax.optimization_barrier(row))  # else XLA copies it all
 
         return lax.fori_loop(0, count, replace, arrays[0])
 
-    @classmethod
     def sum_chosen(
-        cls,
+        self,
         f: Callable[[jax.Array, jax.Array], State],
         rows: jax.Array,
         indices: jax.Array,
@@ -87,65 +80,51 @@ class Sequential:
         shift = 2 * (len(weights) % 4 == 0 and rows.shape[1] > 64)
 
         def add(indices: jax.Array, weights: jax.Array) -> State:
-            terms = [f(cls.at(rows, indices[i]), weights[i]) for i in range(1 << shift)]
+            terms = [f(self.at(rows, indices[i]), weights[i]) for i in range(1 << shift)]
             return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *terms)
 
         groups = indices.reshape(-1, 1 << shift), weights.reshape(-1, 1 << shift)
-        return cls.sum_rows(add, ((count - 1) >> shift) + 1, *groups)
+        return self.sum_rows(add, ((count - 1) >> shift) + 1, *groups)
 
-    @classmethod
     def mix(
-        cls, rows: jax.Array, indices: jax.Array, weights: jax.Array, count: Index
+        self, rows: jax.Array, indices: jax.Array, weights: jax.Array, count: Index
     ) -> jax.Array:
         """`weights @ rows[indices]`, where the weights from `count` on are zero."""
-        return cls.sum_chosen(lax.mul, rows, indices, weights, count)
+        return self.sum_chosen(lax.mul, rows, indices, weights, count)
 
-    @classmethod
-    def combine(cls, rows: jax.Array, weights: jax.Array, count: Index) -> jax.Array:
-        """`weights[:count] @ rows[:count]`."""
-        return cls.sum_rows(lax.mul, count, rows, weights)
-
-    @classmethod
-    def sandwich(cls, rows: jax.Array, vector: jax.Array, count: Index) -> jax.Array:
+    def sandwich(self, rows: jax.Array, vector: jax.Array, count: Index) -> jax.Array:
         """`rows[:count].T @ rows[:count] @ vector`. A short vector ends in zeros."""
-        return cls.sum_rows(lambda row: cls.sum(row[: len(vector)] * vector) * row, count, rows)
+        return self.sum_rows(lambda row: self.sum(row[: len(vector)] * vector) * row, count, rows)
 
-    @classmethod
     def products(
-        cls, rows: jax.Array, indices: jax.Array, vector: jax.Array, count: Index
+        self, rows: jax.Array, indices: jax.Array, vector: jax.Array, count: Index
     ) -> jax.Array:
         """`rows[indices] @ vector`, for the first `count` indices."""
-        empty = jnp.zeros_like(vector, shape=len(indices))
-        return cls.map_rows(lambda _, i: cls.sum(cls.at(rows, i) * vector), count, empty, indices)
+        out = jnp.zeros_like(vector, shape=len(indices))
+        return self.map_rows(lambda _, i: self.sum(self.at(rows, i) * vector), count, out, indices)
 
-    @classmethod
-    def matmul(cls, vector: jax.Array, matrix: jax.Array) -> jax.Array:
+    def matmul(self, vector: jax.Array, matrix: jax.Array) -> jax.Array:
         """`vector @ matrix`, without the library that a kernel cannot call."""
-        return cls.mix(matrix, lax.iota(jnp.int32, len(vector)), vector, len(vector))
+        return self.mix(matrix, lax.iota(jnp.int32, len(vector)), vector, len(vector))
 
-    @staticmethod
-    def sum(values: jax.Array) -> jax.Array:
+    def sum(self, values: jax.Array) -> jax.Array:
         """The sum along the last axis."""
         return _vectorised(lax.add, values, 0)
 
-    @staticmethod
-    def max(values: jax.Array) -> jax.Array:
+    def max(self, values: jax.Array) -> jax.Array:
         """The largest along the last axis, where none is negative."""
         return lax.bitcast_convert_type(_vectorised(lax.max, _bits(values), 0), values.dtype)
 
-    @staticmethod
-    def min(values: jax.Array) -> jax.Array:
+    def min(self, values: jax.Array) -> jax.Array:
         """The smallest along the last axis, where none is negative."""
-        return lax.bitcast_convert_type(
-            _vectorised(lax.min, _bits(values), jnp.iinfo(_bits(values).dtype).max), values.dtype
-        )
+        bits = _bits(values)
+        least = _vectorised(lax.min, bits, jnp.iinfo(bits.dtype).max)
+        return lax.bitcast_convert_type(least, values.dtype)
 
-    @classmethod
-    def any(cls, mask: jax.Array) -> jax.Array:
-        return cls.sum(mask.astype(jnp.int32)) > 0
+    def any(self, mask: jax.Array) -> jax.Array:
+        return self.sum(mask.astype(jnp.int32)) > 0
 
-    @staticmethod
-    def argmax(values: jax.Array) -> jax.Array:
+    def argmax(self, values: jax.Array) -> jax.Array:
         """The index of a value of the largest's sign, and within 0.2% of it.
 
         The index rides in the lowest bits of each value, so one vectorised integer maximum finds
@@ -159,32 +138,23 @@ class Sequential:
         packed = (ordered & ~low) | lax.iota(bits.dtype, len(values))
         return (_vectorised(lax.max, packed, jnp.iinfo(bits.dtype).min) & low).astype(jnp.int32)
 
-    @staticmethod
-    def either(
-        condition: jax.Array, yes: Callable[[State], State], no: Callable[[State], State], x: State
-    ) -> State:
+    def either(self, condition: jax.Array, yes: Step[State], no: Step[State], x: State) -> State:
         return lax.cond(condition, yes, no, x)
 
-    @classmethod
-    def advance(
-        cls, condition: Callable[[State], jax.Array], f: Callable[[State], State], x: State
-    ) -> State:
+    def advance(self, condition: Condition[State], f: Step[State], x: State) -> State:
         """Apply `f` if `condition` holds, and perhaps again while it does."""
         return lax.while_loop(condition, f, x)
 
-    @classmethod
-    def once_advanced(cls, condition: jax.Array, f: Callable[[State], State], x: State) -> State:
+    def once_advanced(self, condition: jax.Array, f: Step[State], x: State) -> State:
         """Apply `f` if `condition` holds, as it would if `advance` had gone all the way."""
         return f(x)
 
-    @staticmethod
-    def repeat(f: Callable[[Any, Looped], Looped], constants: Any, x: Looped) -> Looped:
+    def repeat(self, f: Callable[[Any, Looped], Looped], constants: Any, x: Looped) -> Looped:
         """Apply `f(constants, x)` while `x.running`. `f` closes over no array."""
         return lax.while_loop(lambda x: x.running, functools.partial(f, constants), x)
 
-    @classmethod
-    def sq_length(cls, vector: jax.Array) -> jax.Array:
-        return cls.sum(vector * vector)
+    def sq_length(self, vector: jax.Array) -> jax.Array:
+        return self.sum(vector * vector)
 
 
 class Batched(Sequential):
@@ -192,114 +162,90 @@ class Batched(Sequential):
 
     first_slots = 16  # each is memory traffic, and nearly every support on real data fits
 
-    @staticmethod
-    def lanes(size: int) -> int:
+    def lanes(self, size: int) -> int:
         return size + -size % 8
 
-    @staticmethod
-    def at(array: jax.Array, index: Index) -> jax.Array:
+    def at(self, array: jax.Array, index: Index) -> jax.Array:
         chosen = lax.iota(jnp.int32, len(array)) == index
         if array.ndim == 2 and jnp.issubdtype(array.dtype, jnp.floating):
             return dot(chosen.astype(array.dtype), array)
         return jnp.where(_along_rows(chosen, array), array, 0).sum(axis=0, dtype=array.dtype)
 
-    @staticmethod
-    def column(matrix: jax.Array, index: Index) -> jax.Array:
+    def column(self, matrix: jax.Array, index: Index) -> jax.Array:
         return jnp.where(lax.iota(jnp.int32, matrix.shape[1])[None] == index, matrix, 0).sum(axis=1)
 
-    @staticmethod
-    def put(array: jax.Array, index: Index, value: jax.Array) -> jax.Array:
+    def put(self, array: jax.Array, index: Index, value: jax.Array) -> jax.Array:
         chosen = lax.iota(jnp.int32, len(array)) == index
         return jnp.where(_along_rows(chosen, array), value[None], array)
 
-    @staticmethod
-    def take(vector: jax.Array, indices: jax.Array) -> jax.Array:
+    def take(self, vector: jax.Array, indices: jax.Array) -> jax.Array:
         return jnp.where(_one_hot(indices, len(vector)), vector[None], 0).sum(1, vector.dtype)
 
-    @classmethod
-    def sum_rows(cls, f: Callable[..., State], count: Index, *arrays: jax.Array) -> State:
+    def sum_rows(self, f: Callable[..., State], count: Index, *arrays: jax.Array) -> State:
         # A sum fuses with its neighbours, which a tiny matmul for each point would not.
         used = lax.iota(jnp.int32, len(arrays[0])) < count
         total = lambda terms: jnp.where(_along_rows(used, terms), terms, 0).sum(0, terms.dtype)  # noqa: E731
         return jax.tree.map(total, jax.vmap(f)(*arrays))
 
-    @classmethod
-    def map_rows(cls, f: Callable[..., jax.Array], count: Index, *arrays: jax.Array) -> jax.Array:
+    def map_rows(self, f: Callable[..., jax.Array], count: Index, *arrays: jax.Array) -> jax.Array:
         return jax.vmap(f)(*arrays)
 
-    @classmethod
     def sum_chosen(
-        cls,
+        self,
         f: Callable[[jax.Array, jax.Array], State],
         rows: jax.Array,
         indices: jax.Array,
         weights: jax.Array,
         count: Index,
     ) -> State:
-        return cls.sum_rows(f, len(rows), rows, cls.spread(indices, weights, len(rows)))
+        return self.sum_rows(f, len(rows), rows, self.spread(indices, weights, len(rows)))
 
-    @classmethod
     def mix(
-        cls, rows: jax.Array, indices: jax.Array, weights: jax.Array, count: Index
+        self, rows: jax.Array, indices: jax.Array, weights: jax.Array, count: Index
     ) -> jax.Array:
-        return dot(cls.spread(indices, weights, len(rows)), rows)
+        return dot(self.spread(indices, weights, len(rows)), rows)
 
-    @staticmethod
-    def spread(indices: jax.Array, values: jax.Array, size: int) -> jax.Array:
+    def spread(self, indices: jax.Array, values: jax.Array, size: int) -> jax.Array:
         """`zeros(size).at[indices].add(values)`."""
         return jnp.where(_one_hot(indices, size), values[:, None], 0).sum(axis=0)
 
-    @classmethod
     def products(
-        cls, rows: jax.Array, indices: jax.Array, vector: jax.Array, count: Index
+        self, rows: jax.Array, indices: jax.Array, vector: jax.Array, count: Index
     ) -> jax.Array:
-        return cls.take(dot(rows, vector), indices)
+        return self.take(dot(rows, vector), indices)
 
-    @classmethod
-    def matmul(cls, vector: jax.Array, matrix: jax.Array) -> jax.Array:
+    def matmul(self, vector: jax.Array, matrix: jax.Array) -> jax.Array:
         return dot(vector, matrix)
 
-    @staticmethod
-    def sum(values: jax.Array) -> jax.Array:
+    def sum(self, values: jax.Array) -> jax.Array:
         return values.sum(axis=-1, dtype=values.dtype)
 
-    @staticmethod
-    def max(values: jax.Array) -> jax.Array:
+    def max(self, values: jax.Array) -> jax.Array:
         return values.max(axis=-1)
 
-    @staticmethod
-    def min(values: jax.Array) -> jax.Array:
+    def min(self, values: jax.Array) -> jax.Array:
         return values.min(axis=-1)
 
-    @staticmethod
-    def argmax(values: jax.Array) -> jax.Array:
+    def argmax(self, values: jax.Array) -> jax.Array:
         return lax.argmax(values, 0, jnp.int32)
 
-    @staticmethod
-    def either(
-        condition: jax.Array, yes: Callable[[State], State], no: Callable[[State], State], x: State
-    ) -> State:
+    def either(self, condition: jax.Array, yes: Step[State], no: Step[State], x: State) -> State:
         # Under vmap, `lax.cond` would also copy the shared matrices once for each point.
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes(x), no(x))
 
-    @classmethod
-    def advance(
-        cls, condition: Callable[[State], jax.Array], f: Callable[[State], State], x: State
-    ) -> State:
-        return cls.either(condition(x), f, lambda x: x, x)
+    def advance(self, condition: Condition[State], f: Step[State], x: State) -> State:
+        return self.either(condition(x), f, lambda x: x, x)
 
-    @classmethod
-    def once_advanced(cls, condition: jax.Array, f: Callable[[State], State], x: State) -> State:
-        return cls.either(condition, f, lambda x: x, x)
+    def once_advanced(self, condition: jax.Array, f: Step[State], x: State) -> State:
+        return self.either(condition, f, lambda x: x, x)
 
-    @classmethod
-    def repeat(cls, f: Callable[[Any, Looped], Looped], constants: Any, x: Looped) -> Looped:
+    def repeat(self, f: Callable[[Any, Looped], Looped], constants: Any, x: Looped) -> Looped:
         # `vmap` would carry the points along the first axis. A TPU has its 128 lanes along the
         # last, and would pad each row of 16 slots eightfold.
         loop = jax.custom_batching.custom_vmap(functools.partial(super().repeat, f))
 
         def step(constants: Any, x: Looped) -> Looped:
-            return cls.either(x.running, functools.partial(f, constants), lambda x: x, x)
+            return self.either(x.running, functools.partial(f, constants), lambda x: x, x)
 
         @loop.def_vmap
         def rule(size: int, mapped: Any, constants: Any, x: Looped) -> tuple[Looped, Any]:
@@ -312,7 +258,8 @@ class Batched(Sequential):
         return loop(constants, x)
 
 
-Ops = type[Sequential]
+Ops = Sequential  # the type of either
+SEQUENTIAL, BATCHED = Sequential(), Batched()
 
 
 def _bits(values: jax.Array) -> jax.Array:

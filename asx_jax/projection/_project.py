@@ -14,7 +14,7 @@ from asx_jax.projection._code import Code, Status
 from asx_jax.projection._derivative import with_implicit_derivative
 from asx_jax.projection._first_stage import Query, Start, first_stage, with_all_slots
 from asx_jax.projection._hull import make_hull
-from asx_jax.projection._ops import Batched, Sequential
+from asx_jax.projection._ops import BATCHED, SEQUENTIAL
 from asx_jax.projection._schedule import SCHEDULES, Schedule, for_each_row
 from asx_jax.projection._second_stage import second_stage
 from asx_jax.projection._wolfe import Limits, make_limits
@@ -112,13 +112,13 @@ def hull_least_squares(
     valid = jnp.isfinite(bases).all() & jnp.isfinite(radius) & (radius > 0)
     vertices = jnp.where(valid, radius * jnp.where(valid, bases, 0), jnp.nan)
     hull = make_hull(lax.stop_gradient(vertices))
-    later = [with_all_slots] * (k > Batched.first_slots) + [second_stage] * certify
+    later = [with_all_slots] * (k > BATCHED.first_slots) + [second_stage] * certify
     code = for_each_row(
         functools.partial(first_stage, limits=limits),
         hull,
         Query(points, hull.targets(lax.stop_gradient(points)), start),
         schedule=schedule,
-        footprint=min(Batched.first_slots, k) ** 2 + 4 * (p + d + k),
+        footprint=min(BATCHED.first_slots, k) ** 2 + 4 * (p + d + k),
         resume=tuple(functools.partial(stage, limits=limits) for stage in later),
         resume_footprint=4 * k * (k + d) + p * d,
     ).code
@@ -137,7 +137,7 @@ def project_roughly(
     """
     # A point outside the hull needs at most d vertices. If the first try has the slots for those,
     # the program needs no second copy of the solver, which would double its compilation.
-    (p, d), slots = bases.shape, Sequential.first_slots
+    (p, d), slots = bases.shape, SEQUENTIAL.first_slots
     limits = make_limits(p, d, slots if d <= slots else None)
     options: Any = {"limits": limits, "schedule": schedule, "certify": False}
     return hull_least_squares(bases, (points, None), radius, **options)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from asx_jax._runtime import cpu_or_else, in_blocks, on_each_device
-from asx_jax.projection._ops import Batched, Sequential
+from asx_jax.projection._ops import BATCHED, SEQUENTIAL
 
 Schedule = Literal["auto", "sequential", "batched"]
 SCHEDULES = get_args(Schedule)
@@ -83,9 +83,9 @@ def _one_by_one(work: _Work, grouped: bool, shared: Any, rows: Any) -> Any:
     """A CPU's schedule: one loop over the rows, which is compiled as one kernel."""
 
     def one_row(shared: Any, row: Any) -> Any:
-        found = work.f(Sequential, shared, row)
+        found = work.f(SEQUENTIAL, shared, row)
         for stage in work.resume:
-            resumed = functools.partial(stage, Sequential, shared, row, found.result)
+            resumed = functools.partial(stage, SEQUENTIAL, shared, row, found.result)
             found = lax.cond(found.unfinished, resumed, lambda found=found: found)
         return found.result if isinstance(found, Attempt) else found
 
@@ -136,11 +136,11 @@ def _in_blocks_of(floats: int, work: _Work, grouped: bool, shared: Any, rows: An
     size = max(1, min(_LARGEST_BLOCK, floats // work.footprint))
 
     def block(shared: Any, rows: Any) -> Any:
-        found = jax.vmap(functools.partial(work.f, Batched, shared))(rows)
+        found = jax.vmap(functools.partial(work.f, BATCHED, shared))(rows)
         for stage in work.resume:
             n, most = len(found.unfinished), floats // work.resume_footprint or 1
             few = min(n, max(_TILE, n // _RESUMED_ONE_IN), most)
-            found = _resumed(jax.vmap(functools.partial(stage, Batched, shared)), rows, found, few)
+            found = _resumed(jax.vmap(functools.partial(stage, BATCHED, shared)), rows, found, few)
         return found.result if isinstance(found, Attempt) else found
 
     def one_group(group: Any) -> Any:

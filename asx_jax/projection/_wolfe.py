@@ -237,7 +237,7 @@ def _drop(ops: Ops, state: _ActiveSet) -> _ActiveSet:
     pivot, length = ops.at(column, last), jnp.sqrt(ops.sum(column * column))
     mirror = column + jnp.where(slots == last, jnp.where(pivot < 0, -length, length), 0)
     size = length * (length + jnp.abs(pivot))
-    overlap = ops.combine(state.factor, mirror, rows) / jnp.where(size > 0, size, 1)
+    overlap = ops.sum_rows(lax.mul, rows, state.factor, mirror) / jnp.where(size > 0, size, 1)
     factor = ops.map_rows(lambda row, m: close_up(row - m * overlap), last, state.factor, mirror)
     return state._replace(
         indices=close_up(state.indices),

@@ -65,7 +65,7 @@ def test_the_accelerators_schedule_is_traced_only_for_an_accelerator():
     seen = []
 
     def double(ops, _, row):
-        seen.append(ops.__name__)
+        seen.append(type(ops).__name__)
         return 2 * row
 
     f = jax.jit(lambda rows: for_each_row(double, (), rows, schedule="auto", footprint=1))
