@@ -101,7 +101,7 @@ def bound_table(factors: Factors, columns: jax.Array, schedule: Schedule) -> jax
 
 def _bounds_of(ops: Ops, columns: jax.Array, simplex: Factors) -> jax.Array:
     """One simplex's bounds (blocks, n), for the points in `columns` (blocks, p + 2, n)."""
-    count = ops.max(jnp.where(simplex.mask, lax.iota(jnp.int32, len(simplex.mask)) + 1, 0))
+    count = ops.count_slots(simplex.mask)
     (num_blocks, height, width), lowest = columns.shape, -jnp.finfo(columns.dtype).max / 4
 
     def block(index: jax.Array, bounds: jax.Array) -> jax.Array:
@@ -136,15 +136,14 @@ def _most_gain(
     def ascend(turn: jax.Array, z: jax.Array) -> jax.Array:
         slot = lax.rem(turn, jnp.maximum(count, 1))
         others = jnp.where(slots != slot, at(simplex.cosines, slot), 0)
-        best = -ops.mix(z, slots, others, count) - at(simplex.heights, slot)
+        best = -ops.mix(z, (slots, others, count)) - at(simplex.heights, slot)
         return SEQUENTIAL.put(z, slot, jnp.where(best > score(slot), best, score(slot)))
 
     def add(slot: jax.Array, total: jax.Array) -> jax.Array:
-        earlier = ops.mix(z, slots, jnp.where(slots < slot, at(simplex.cosines, slot), 0), slot)
+        earlier = ops.mix(z, (slots, jnp.where(slots < slot, at(simplex.cosines, slot), 0), slot))
         own = at(z, slot)
-        return (
-            total + own * (own + 2 * earlier) + 2 * (own - score(slot)) * at(simplex.heights, slot)
-        )
+        total += own * (own + 2 * earlier)
+        return total + 2 * (own - score(slot)) * at(simplex.heights, slot)
 
     z = jnp.zeros_like(first, shape=(len(slots), len(first)))
     z = lax.fori_loop(zero, count, lambda slot, z: SEQUENTIAL.put(z, slot, score(slot)), z)

@@ -148,9 +148,8 @@ def _residuals(
 
     def one(ops: Ops, vertices: jax.Array, row: tuple[jax.Array, ...]) -> jax.Array:
         point, indices, weights = row
-        residual, _ = find_residual(
-            ops, vertices, point, indices, weights, _count_slots(ops, weights)
-        )
+        support = indices, weights, ops.count_slots(weights > 0)
+        residual, _ = find_residual(ops, vertices, point, support)
         return residual
 
     rows = points, indices, weights
@@ -238,14 +237,9 @@ def _solve_systems(
     )
 
 
-def _count_slots(ops: Ops, weights: jax.Array) -> jax.Array:
-    """How many slots the weights (k,) reach over."""
-    return ops.max(jnp.where(weights > 0, lax.iota(jnp.int32, len(weights)) + 1, 0))
-
-
 def _factor(ops: Ops, hull: Hull, support: tuple[jax.Array, ...], *, size: int) -> SupportFactor:
     (indices, weights), slots = support, lax.iota(jnp.int32, size)
-    needed = _count_slots(ops, weights)
+    needed = ops.count_slots(weights > 0)
     indices, weights = resize(indices, slots.shape), resize(weights, slots.shape)
     count, heaviest = jnp.where(needed > size, 0, needed), _heaviest_slot(ops, weights)
     origin = ops.at(indices, heaviest)
@@ -296,7 +290,7 @@ def _by_normal_equations(ops: Ops, hull: Hull, system: System, *, solved: bool) 
 def _by_orthogonalising(ops: Ops, hull: Hull, system: System, _: Decomposed) -> Attempt:
     """Solve in the points' own space, at any scale."""
     indices, weights, unit, vector = system.indices, system.weights, system.unit, system.vector
-    width, slots, count = len(vector), len(weights), _count_slots(ops, weights)
+    width, slots, count = len(vector), len(weights), ops.count_slots(weights > 0)
     anchor = ops.at(hull.vertices, ops.at(indices, _heaviest_slot(ops, weights)))
 
     def extend(slot: jax.Array, frame: jax.Array) -> jax.Array:

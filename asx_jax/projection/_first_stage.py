@@ -17,9 +17,9 @@ from asx_jax.projection import _wolfe
 from asx_jax.projection._code import Code, Status
 from asx_jax.projection._frame import find_residual
 from asx_jax.projection._hull import BARRED, Gram, Hull
-from asx_jax.projection._ops import Index, Ops
+from asx_jax.projection._ops import Index, Ops, Support
 from asx_jax.projection._schedule import Attempt
-from asx_jax.projection._wolfe import Evidence, Limits, Solution, Support
+from asx_jax.projection._wolfe import Evidence, Limits, Solution
 
 Start = tuple[jax.Array, jax.Array] | None  # indices and weights
 
@@ -143,7 +143,7 @@ def measure(
     counts = jnp.where(far, weights * grid, jnp.where(rounded > 4, rounded, 0))  # the rest is noise
     others = lax.iota(jnp.int32, len(weights)) != ops.argmax(weights)
     weights = jnp.where(others, counts, grid - ops.sum(jnp.where(others, counts, 0))) / grid
-    residual, spread = find_residual(ops, vertices, point, indices, weights, count)
+    residual, spread = find_residual(ops, vertices, point, (indices, weights, count))
     return weights, ops.sq_length(residual), _reaches(ops, residual, spread)
 
 
@@ -178,7 +178,7 @@ def _warmed(
     return cold._replace(
         indices=jnp.where(usable, indices, cold.indices),
         weights=jnp.where(usable, weights / jnp.where(usable, total, 1), cold.weights),
-        size=ops.max(jnp.where(usable & (weights > 0), slots + 1, 1)),
+        size=ops.count_slots(usable & (weights > 0), least=1),
     )
 
 

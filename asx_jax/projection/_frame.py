@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from asx_jax.projection._ops import Index, Ops
+from asx_jax.projection._ops import Index, Ops, Support
 
 _MOST_TURNS, _SETTLED = 5, 0.01
 
@@ -57,12 +57,7 @@ def orthogonalise(
 
 
 def find_residual(
-    ops: Ops,
-    vertices: jax.Array,
-    point: jax.Array,
-    indices: jax.Array,
-    weights: jax.Array,
-    count: Index,
+    ops: Ops, vertices: jax.Array, point: jax.Array, support: Support
 ) -> tuple[jax.Array, jax.Array]:
     """`point - weights @ vertices[indices]`, at any origin, and the sum of its terms' sizes."""
 
@@ -70,7 +65,7 @@ def find_residual(
         part = weight * (point - vertex)
         return part, jnp.abs(part)
 
-    return ops.sum_chosen(term, vertices, indices, weights, count)
+    return ops.sum_chosen(term, vertices, support)
 
 
 def length(ops: Ops, vector: jax.Array) -> jax.Array:
@@ -97,7 +92,7 @@ def perpendicular(
         main = ops.argmax(jnp.abs(weights))
         weights = jnp.where(slots == main, weights + (1 - ops.sum(weights)), weights)
         origin = ops.at(vertices, ops.at(indices, main))
-        back, size = find_residual(ops, vertices, origin, indices, weights, count)
+        back, size = find_residual(ops, vertices, origin, (indices, weights, count))
         row = jnp.concatenate([target - origin + back, -weights])
         row = orthogonalise(ops, frame, count, row, width, 1 + 2 * jnp.minimum(last.turns, 1))
         change = ops.max(jnp.abs(row[width:] + weights))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from asx_jax._linalg import dot, norm
 from asx_jax._runtime import resize
-from asx_jax.projection._ops import SEQUENTIAL, Ops
+from asx_jax.projection._ops import SEQUENTIAL, Ops, Support
 
 BARRED = -1e30  # added to the inner product of a vertex that may not be used
 _LARGEST_GRAM = 2048  # beyond this many vertices the Gram matrix is left as a product
@@ -19,9 +19,9 @@ class Gram(NamedTuple):
     left: jax.Array
     right: jax.Array | None = None
 
-    def mix(self, ops: Ops, indices: jax.Array, weights: jax.Array, count: jax.Array) -> jax.Array:
-        """Each vertex's inner product with a combination of `count` vertices."""
-        mixed = ops.mix(self.left, indices, weights, count)
+    def mix(self, ops: Ops, support: Support) -> jax.Array:
+        """Each vertex's inner product with a combination of vertices."""
+        mixed = ops.mix(self.left, support)
         return mixed if self.right is None else ops.matmul(mixed, self.right)
 
     def edge(

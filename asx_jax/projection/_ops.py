@@ -20,6 +20,8 @@ Step = Callable[[State], State]
 Condition = Callable[[State], jax.Array]
 Looped = Any  # a pytree with a field `running`
 Index = jax.Array | int
+# Indices and weights (slots,), and how many slots are in use. The other weights are zero.
+Support = tuple[jax.Array, jax.Array, Any]
 
 _MOST_PACKED = 16384  # an index below this takes 14 of float32's 23 mantissa bits
 
@@ -67,15 +69,9 @@ class Sequential:
 
         return lax.fori_loop(0, count, replace, arrays[0])
 
-    def sum_chosen(
-        self,
-        f: Callable[[jax.Array, jax.Array], State],
-        rows: jax.Array,
-        indices: jax.Array,
-        weights: jax.Array,
-        count: Index,
-    ) -> State:
-        """The sum of `f(row, weight)` over `rows[indices]`. It must be 0 from `count` on."""
+    def sum_chosen(self, f: Callable[..., State], rows: jax.Array, support: Support) -> State:
+        """The sum of `f(row, weight)` over `rows[indices]`. It must be 0 for a weight of 0."""
+        indices, weights, count = support
         # Long rows share one pass over the total among four.
         shift = 2 * (len(weights) % 4 == 0 and rows.shape[1] > 64)
 
@@ -86,11 +82,9 @@ class Sequential:
         groups = indices.reshape(-1, 1 << shift), weights.reshape(-1, 1 << shift)
         return self.sum_rows(add, ((count - 1) >> shift) + 1, *groups)
 
-    def mix(
-        self, rows: jax.Array, indices: jax.Array, weights: jax.Array, count: Index
-    ) -> jax.Array:
-        """`weights @ rows[indices]`, where the weights from `count` on are zero."""
-        return self.sum_chosen(lax.mul, rows, indices, weights, count)
+    def mix(self, rows: jax.Array, support: Support) -> jax.Array:
+        """`weights @ rows[indices]`."""
+        return self.sum_chosen(lax.mul, rows, support)
 
     def sandwich(self, rows: jax.Array, vector: jax.Array, count: Index) -> jax.Array:
         """`rows[:count].T @ rows[:count] @ vector`. A short vector ends in zeros."""
@@ -105,7 +99,7 @@ class Sequential:
 
     def matmul(self, vector: jax.Array, matrix: jax.Array) -> jax.Array:
         """`vector @ matrix`, without the library that a kernel cannot call."""
-        return self.mix(matrix, lax.iota(jnp.int32, len(vector)), vector, len(vector))
+        return self.mix(matrix, (lax.iota(jnp.int32, len(vector)), vector, len(vector)))
 
     def sum(self, values: jax.Array) -> jax.Array:
         """The sum along the last axis."""
@@ -123,6 +117,10 @@ class Sequential:
 
     def any(self, mask: jax.Array) -> jax.Array:
         return self.sum(mask.astype(jnp.int32)) > 0
+
+    def count_slots(self, used: jax.Array, least: int = 0) -> jax.Array:
+        """How many slots it takes to reach the last that is `used` (k,), or `least` if none is."""
+        return self.max(jnp.where(used, lax.iota(jnp.int32, len(used)) + 1, least))
 
     def argmax(self, values: jax.Array) -> jax.Array:
         """The index of a value of the largest's sign, and within 0.2% of it.
@@ -190,19 +188,12 @@ class Batched(Sequential):
     def map_rows(self, f: Callable[..., jax.Array], count: Index, *arrays: jax.Array) -> jax.Array:
         return jax.vmap(f)(*arrays)
 
-    def sum_chosen(
-        self,
-        f: Callable[[jax.Array, jax.Array], State],
-        rows: jax.Array,
-        indices: jax.Array,
-        weights: jax.Array,
-        count: Index,
-    ) -> State:
+    def sum_chosen(self, f: Callable[..., State], rows: jax.Array, support: Support) -> State:
+        indices, weights, _ = support
         return self.sum_rows(f, len(rows), rows, self.spread(indices, weights, len(rows)))
 
-    def mix(
-        self, rows: jax.Array, indices: jax.Array, weights: jax.Array, count: Index
-    ) -> jax.Array:
+    def mix(self, rows: jax.Array, support: Support) -> jax.Array:
+        indices, weights, _ = support
         return dot(self.spread(indices, weights, len(rows)), rows)
 
     def spread(self, indices: jax.Array, values: jax.Array, size: int) -> jax.Array:

@@ -68,7 +68,7 @@ def second_stage(ops: Ops, hull: Hull, query: Query, last: Iterate, *, limits: L
     point, (code, steps) = query.point, last
     slots = ops.lanes(limits.capacity)
     indices, weights = resize(code.indices, (slots,)), resize(code.weights, (slots,))
-    size = ops.max(jnp.where(weights > 0, lax.iota(jnp.int32, slots) + 1, 1))
+    size = ops.count_slots(weights > 0, least=1)
     start = Solution(indices, weights, size, code.gap, steps, code.status)
     needed = jnp.isfinite(ops.max(jnp.abs(point)))
     few = limits.num_vertices <= limits.width + 1

@@ -12,7 +12,7 @@ Inner products square the condition number, so `_first_stage` says when to belie
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,7 @@ from jax import lax
 
 from asx_jax.projection._code import Status
 from asx_jax.projection._hull import BARRED, Gram
-from asx_jax.projection._ops import Ops
-
-Support = tuple[jax.Array, jax.Array, Any]  # indices and weights (slots,), and how many are in use
+from asx_jax.projection._ops import Ops, Support
 
 
 class InnerProducts(NamedTuple):
@@ -176,7 +174,7 @@ def _enter(
     state: _ActiveSet,
 ) -> _ActiveSet:
     """The Frank-Wolfe step: the vertex most aligned with the residual joins, or the solve ends."""
-    scores = problem.target - problem.gram.mix(ops, state.indices, state.weights, state.size)
+    scores = problem.target - problem.gram.mix(ops, (state.indices, state.weights, state.size))
     scores -= ops.at(scores, state.indices[0])
     best = jnp.minimum(ops.argmax(scores), limits.num_vertices - 1)
     # Only rounding can favour the last vertex again: it has just entered, or entered and left.
