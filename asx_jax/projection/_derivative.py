@@ -20,11 +20,11 @@ from jax import lax
 from asx_jax._linalg import dot, with_tangents
 from asx_jax._runtime import in_blocks, resize
 from asx_jax.projection._code import Code, Status
-from asx_jax.projection._first_stage import score_error
-from asx_jax.projection._frame import find_residual, length, orthogonalise
+from asx_jax.projection._first_stage import find_residual, score_error
 from asx_jax.projection._hull import Hull, make_hull, whole_lanes
 from asx_jax.projection._ops import BATCHED, SEQUENTIAL, Ops
 from asx_jax.projection._schedule import Attempt, Schedule, by_schedule, for_each_row
+from asx_jax.projection._second_stage import orthogonalise
 
 _CACHED_FLOATS, _LEAST_BLOCK = 2**18, 64
 
@@ -297,7 +297,7 @@ def _by_orthogonalising(ops: Ops, hull: Hull, system: System, _: Decomposed) -> 
         edge = (ops.at(hull.vertices, ops.at(indices, slot)) - anchor) / unit
         new = jnp.concatenate([edge, (lax.iota(jnp.int32, slots) == slot).astype(edge.dtype)])
         new = orthogonalise(ops, frame, slot, new, width, 2)
-        height = length(ops, new[:width])
+        height = ops.length(new[:width])
         used = (ops.at(weights, slot) > 0) & (height > 0)
         return ops.put(frame, slot, jnp.where(used, new / jnp.where(used, height, 1), 0))
 

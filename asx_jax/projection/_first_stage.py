@@ -15,7 +15,6 @@ from jax import lax
 from asx_jax._runtime import resize
 from asx_jax.projection import _wolfe
 from asx_jax.projection._code import Code, Status
-from asx_jax.projection._frame import find_residual
 from asx_jax.projection._hull import BARRED, Gram, Hull
 from asx_jax.projection._ops import Index, Ops, Support
 from asx_jax.projection._schedule import Attempt
@@ -144,7 +143,20 @@ def measure(
     others = lax.iota(jnp.int32, len(weights)) != ops.argmax(weights)
     weights = jnp.where(others, counts, grid - ops.sum(jnp.where(others, counts, 0))) / grid
     residual, spread = find_residual(ops, vertices, point, (indices, weights, count))
-    return weights, ops.sq_length(residual), _reaches(ops, residual, spread)
+    negligible = jnp.abs(residual) <= POINT_TOLERANCE[residual.dtype] * spread
+    return weights, ops.sq_length(residual), ~ops.any(~negligible)
+
+
+def find_residual(
+    ops: Ops, vertices: jax.Array, point: jax.Array, support: Support
+) -> tuple[jax.Array, jax.Array]:
+    """`point - weights @ vertices[indices]`, at any origin, and the sum of its terms' sizes."""
+
+    def term(vertex: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+        part = weight * (point - vertex)
+        return part, jnp.abs(part)
+
+    return ops.sum_chosen(term, vertices, support)
 
 
 def as_code(solution: Solution, sq_distance: jax.Array, limits: Limits) -> Code:
@@ -185,11 +197,6 @@ def _warmed(
 def score_error(width: int, length: jax.Array) -> jax.Array:
     """How far rounding moves a score, for a point at `length` from the centre, in hull units."""
     return jnp.finfo(length.dtype).eps * (0.5 + math.sqrt(width) / 16) * (1 + length)
-
-
-def _reaches(ops: Ops, residual: jax.Array, spread: jax.Array) -> jax.Array:
-    """Whether in every column a residual (d,) is negligible beside the sizes of its terms."""
-    return ~ops.any(~(jnp.abs(residual) <= POINT_TOLERANCE[residual.dtype] * spread))
 
 
 def _is_certain(

@@ -154,6 +154,11 @@ class Sequential:
     def sq_length(self, vector: jax.Array) -> jax.Array:
         return self.sum(vector * vector)
 
+    def length(self, vector: jax.Array) -> jax.Array:
+        """The length of `vector`, at any scale."""
+        largest = self.max(jnp.abs(vector))
+        return largest * jnp.sqrt(self.sq_length(vector / jnp.where(largest > 0, largest, 1)))
+
 
 class Batched(Sequential):
     """A block of points in lockstep, under `vmap`."""

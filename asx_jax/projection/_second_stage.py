@@ -3,6 +3,10 @@
 Each step drops one perpendicular: from a pending vertex, to extend the frame, or from the point.
 Every quantity is compared with its own rounding error, column by column, so neither a far vertex
 nor a large column hides a small one. Slot 0 holds the anchor, a heavy vertex where edges start.
+
+No inner product of two vertices is formed. Edges are orthogonalised by Gram-Schmidt with
+reorthogonalisation, which keeps each column's rounding error relative to that column. A row of the
+`frame` is a unit vector (d,), followed by the change of weights (slots,) that moves along it.
 """
 
 import functools
@@ -21,11 +25,11 @@ from asx_jax.projection._first_stage import (
     Query,
     as_code,
     by_slot,
+    find_residual,
     measure,
 )
-from asx_jax.projection._frame import Foot, extended, perpendicular, toward
 from asx_jax.projection._hull import Hull
-from asx_jax.projection._ops import Ops
+from asx_jax.projection._ops import Index, Ops
 from asx_jax.projection._schedule import Attempt
 from asx_jax.projection._wolfe import Limits, Solution, at_vertex, first_to_vanish, make_limits
 
@@ -35,6 +39,18 @@ _FAR = 16  # a vertex this many times as far out as the others keeps all the dig
 _MARGIN = 1.6  # errors of up to 1.25 times their estimate have been seen
 _TWIN = 64  # vertices within this many rounding errors of each other are copies of one
 _THIN = 5e-3  # beside a relative height below this, the rank of the vertices is not clear
+_MOST_TURNS, _SETTLED = 5, 0.01  # a perpendicular is refined until no weight moves by more
+
+
+class _Foot(NamedTuple):
+    """The perpendicular from a target to the affine hull of some slots."""
+
+    weights: jax.Array  # (slots,): of its foot
+    normal: jax.Array  # (d,): its direction, from the foot
+    height: jax.Array
+    error: jax.Array  # (d,): how far rounding may move each coordinate of the perpendicular
+    height_error: jax.Array
+    extent: jax.Array  # (d,): the size of the terms that add up to the foot
 
 
 class Answer(NamedTuple):
@@ -60,7 +76,7 @@ class _Framed(NamedTuple):
     search: _Pricing
     settled: jax.Array  # how many slots the frame spans
     frame: jax.Array
-    foot: Foot
+    foot: _Foot
 
 
 def second_stage(ops: Ops, hull: Hull, query: Query, last: Iterate, *, limits: Limits) -> Attempt:
@@ -106,7 +122,7 @@ def _solve(
     start: Solution,
     needed: jax.Array,
     few: jax.Array | bool,
-) -> tuple[Code, Foot]:
+) -> tuple[Code, _Foot]:
     """Continue from any feasible `start` over the `vertices` (p, d) that `mask` (p,) allows.
 
     Unless those are `few`, at most d + 1, the weights need not be unique, and are not checked.
@@ -119,7 +135,7 @@ def _solve(
     nothing = jnp.zeros_like(zero, shape=point.shape)
     hurdles = jnp.where(mask, zero + 4 * eps, jnp.inf)
     search = _Pricing(start, hurdles, zero + jnp.inf, (zero == 0) & needed)
-    foot = Foot(start.weights, nothing, zero, nothing, zero, nothing)
+    foot = _Foot(start.weights, nothing, zero, nothing, zero, nothing)
     end = lax.while_loop(
         lambda state: state.search.running,
         functools.partial(_step, ops, vertices, point, limits),
@@ -137,7 +153,7 @@ def _solve(
 
 
 def _measured(
-    ops: Ops, vertices: jax.Array, point: jax.Array, limits: Limits, solution: Solution, foot: Foot
+    ops: Ops, vertices: jax.Array, point: jax.Array, limits: Limits, solution: Solution, foot: _Foot
 ) -> Code:
     """The code of a solution, whose rounded weights must come as near as its perpendicular did."""
     reach = ops.take(ops.max(jnp.abs(vertices)), solution.indices)
@@ -159,12 +175,12 @@ def _step(
     slot, slots = state.settled, lax.iota(jnp.int32, len(indices))
     pending = slot < size
     target = jnp.where(pending, ops.at(vertices, ops.at(indices, slot)), point)
-    foot = perpendicular(ops, vertices, indices, state.frame, slot, target)
+    foot = _perpendicular(ops, vertices, indices, state.frame, slot, target)
     flat = ~(foot.height > jnp.where(pending, _FLAT, _REACHED) * foot.height_error)
     flat |= slot > limits.width
 
     # A vertex that adds no dimension takes weight from the others until one has none.
-    goal = jnp.where(pending, weights + jnp.where(flat, 2 * toward(slot, foot), 0), foot.weights)
+    goal = jnp.where(pending, weights + jnp.where(flat, 2 * _toward(slot, foot), 0), foot.weights)
     blocking = (goal < 0) & (slots < size)
     blocked = ops.any(blocking)
     leaving, stopped = first_to_vanish(ops, weights, goal, blocking)
@@ -188,11 +204,11 @@ def _step(
         state.search._replace(solution=solution),
     )
     settled = jnp.where(blocked | light, jnp.maximum(one, 1), slot + pending.astype(jnp.int32))
-    return _Framed(search, settled, extended(ops, state.frame, slot, foot), foot)
+    return _Framed(search, settled, _extended(ops, state.frame, slot, foot), foot)
 
 
 def _enter(
-    ops: Ops, vertices: jax.Array, limits: Limits, foot: Foot, reached: jax.Array, search: _Pricing
+    ops: Ops, vertices: jax.Array, limits: Limits, foot: _Foot, reached: jax.Array, search: _Pricing
 ) -> _Pricing:
     """The vertex whose edge has the largest cosine with the residual joins, or the solve ends.
 
@@ -235,7 +251,12 @@ class _Audit(NamedTuple):
 
 
 def _weights_are_determined(
-    ops: Ops, vertices: jax.Array, mask: jax.Array, solution: Solution, frame: jax.Array, last: Foot
+    ops: Ops,
+    vertices: jax.Array,
+    mask: jax.Array,
+    solution: Solution,
+    frame: jax.Array,
+    last: _Foot,
 ) -> jax.Array:
     """Whether rounding leaves each weight within the tolerance, given the point's perpendicular.
 
@@ -255,7 +276,7 @@ def _weights_are_determined(
     def look(audit: _Audit) -> _Audit:
         index = ops.argmax(audit.waiting)
         vertex = ops.at(vertices, index)
-        foot = perpendicular(ops, vertices, audit.indices, audit.frame, audit.slot, vertex)
+        foot = _perpendicular(ops, vertices, audit.indices, audit.frame, audit.slot, vertex)
         given = eps * ops.sum(jnp.abs(foot.normal * vertex))  # the rounding of its coordinates
         twin = foot.height_error <= eps * _TWIN * given
         flat = twin | ~(
@@ -269,10 +290,10 @@ def _weights_are_determined(
         noise = error * jnp.abs(foot.normal) + jnp.abs(rest) * (foot.error / height)
         spread = jnp.sqrt(ops.sq_length(noise / height))
         kept = ~flat & ~(gain < -4 * spread)
-        shift = jnp.where(kept, (jnp.maximum(gain, 0) + spread) * toward(audit.slot, foot), 0)
+        shift = jnp.where(kept, (jnp.maximum(gain, 0) + spread) * _toward(audit.slot, foot), 0)
         return _Audit(
             indices=jnp.where(slots == audit.slot, index, audit.indices),
-            frame=extended(ops, audit.frame, audit.slot, foot),
+            frame=_extended(ops, audit.frame, audit.slot, foot),
             slot=audit.slot + kept.astype(jnp.int32),
             waiting=jnp.where(everyone == index, 0, audit.waiting),
             residual=jnp.where(kept, rest, audit.residual),
@@ -288,3 +309,81 @@ def _weights_are_determined(
     audit = lax.while_loop(lambda audit: ops.max(audit.waiting) > 0, look, audit)
     steady = _MARGIN**2 * ops.max(jnp.abs(audit.variance)) <= WEIGHT_TOLERANCE[weights.dtype] ** 2
     return steady & ~(audit.dependent & audit.thin)
+
+
+def orthogonalise(
+    ops: Ops,
+    frame: jax.Array,
+    count: Index,
+    row: jax.Array,
+    width: int,
+    sweeps: Index,
+    offset: jax.Array | None = None,
+) -> jax.Array:
+    """Subtract rows of `frame[:count]` from `row` until `row[:width]` is orthogonal to theirs.
+
+    With an `offset` (slots,), its inner product with an edge is left at minus the edge's offset.
+    """
+
+    def sweep(_: jax.Array, row: jax.Array) -> jax.Array:
+        vector = row[:width] if offset is None else jnp.concatenate([row[:width], offset])
+        return row - ops.sandwich(frame, vector, count)
+
+    return lax.fori_loop(0, sweeps, sweep, row)
+
+
+class _Refinement(NamedTuple):
+    row: jax.Array  # the perpendicular (d,), followed by minus the weights of its foot
+    size: jax.Array  # (d,): of the terms that add up to the foot
+    origin: jax.Array  # (d,): the vertex that those start from
+    turns: jax.Array
+    change: jax.Array  # the most that the last turn moved a weight
+
+
+def _perpendicular(
+    ops: Ops,
+    vertices: jax.Array,
+    indices: jax.Array,
+    frame: jax.Array,
+    count: jax.Array,
+    target: jax.Array,
+) -> _Foot:
+    """From `target` to the first `count` slots. The later turns are iterative refinement."""
+    width, info = len(target), jnp.finfo(target.dtype)
+    slots = lax.iota(jnp.int32, len(indices))
+
+    def refine(last: _Refinement) -> _Refinement:
+        weights = -last.row[width:]
+        # The vertex with most weight is the origin, and takes up what the weights' sum is off by.
+        main = ops.argmax(jnp.abs(weights))
+        weights = jnp.where(slots == main, weights + (1 - ops.sum(weights)), weights)
+        origin = ops.at(vertices, ops.at(indices, main))
+        back, size = find_residual(ops, vertices, origin, (indices, weights, count))
+        row = jnp.concatenate([target - origin + back, -weights])
+        row = orthogonalise(ops, frame, count, row, width, 1 + 2 * jnp.minimum(last.turns, 1))
+        change = ops.max(jnp.abs(row[width:] + weights))
+        return _Refinement(row, size, origin, last.turns + 1, change)
+
+    def unsettled(last: _Refinement) -> jax.Array:
+        """Twins in the support can leave the weights far out after two turns."""
+        return (last.turns < 2) | ((last.turns < _MOST_TURNS) & (last.change > _SETTLED))
+
+    at_anchor = frame[0] - (lax.iota(jnp.int32, frame.shape[1]) == width).astype(target.dtype)
+    unknown = at_anchor[:width]
+    start = _Refinement(at_anchor, unknown, unknown, jnp.zeros_like(count), unknown[0])
+    row, size, origin, _, _ = lax.while_loop(unsettled, refine, start)
+    height = ops.length(row[:width])
+    normal = row[:width] / jnp.where(height > 0, height, 1)
+    error = info.eps * (size + jnp.abs(target - origin)) + info.tiny
+    return _Foot(-row[width:], normal, height, error, ops.sum(jnp.abs(normal) * error), size)
+
+
+def _extended(ops: Ops, frame: jax.Array, slot: jax.Array, foot: _Foot) -> jax.Array:
+    """`frame` with the row that takes it to the vertex in `slot`, whose perpendicular is `foot`."""
+    change = _toward(slot, foot) / jnp.where(foot.height > 0, foot.height, 1)
+    return ops.put(frame, slot, jnp.concatenate([foot.normal, change]))
+
+
+def _toward(slot: jax.Array, foot: _Foot) -> jax.Array:
+    """The change of weights from the foot of a perpendicular to its vertex, in `slot`."""
+    return (lax.iota(jnp.int32, len(foot.weights)) == slot).astype(foot.height.dtype) - foot.weights
