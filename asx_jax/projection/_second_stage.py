@@ -42,6 +42,15 @@ _THIN = 5e-3  # beside a relative height below this, the rank of the vertices is
 _MOST_TURNS, _SETTLED = 5, 0.01  # a perpendicular is refined until no weight moves by more
 
 
+class _Posed(NamedTuple):
+    """A point to project onto the hull of some vertices."""
+
+    vertices: jax.Array  # (p, d)
+    mask: jax.Array  # (p,): those that may be used
+    point: jax.Array  # (d,)
+    limits: Limits
+
+
 class _Foot(NamedTuple):
     """The perpendicular from a target to the affine hull of some slots."""
 
@@ -81,15 +90,13 @@ class _Framed(NamedTuple):
 
 def second_stage(ops: Ops, hull: Hull, query: Query, last: Iterate, *, limits: Limits) -> Attempt:
     """Continue in the points' own space."""
-    point, (code, steps) = query.point, last
-    slots = ops.lanes(limits.capacity)
+    (code, steps), slots = last, ops.lanes(limits.capacity)
     indices, weights = resize(code.indices, (slots,)), resize(code.weights, (slots,))
     size = ops.count_slots(weights > 0, least=1)
     start = Solution(indices, weights, size, code.gap, steps, code.status)
-    needed = jnp.isfinite(ops.max(jnp.abs(point)))
     few = limits.num_vertices <= limits.width + 1
-    code, _ = _solve(ops, hull.vertices, hull.bar == 0, point, limits, start, needed, few)
-    return Attempt(Iterate(code, steps), jnp.zeros_like(needed))
+    code, _ = _solve(ops, _Posed(hull.vertices, hull.bar == 0, query.point, limits), start, few)
+    return Attempt(Iterate(code, steps), jnp.zeros_like(size, bool))
 
 
 def solve_simplex(ops: Ops, vertices: jax.Array, mask: jax.Array, point: jax.Array) -> Answer:
@@ -103,59 +110,44 @@ def solve_simplex(ops: Ops, vertices: jax.Array, mask: jax.Array, point: jax.Arr
     """
     k, limits = len(mask), make_limits(*vertices.shape)
     nearest = ops.argmax(jnp.where(mask, -ops.max(jnp.abs(vertices - point[None])), -jnp.inf))
-    start = at_vertex(nearest, k, point.dtype)
-    point = jnp.where(ops.any(mask), point, jnp.nan)
-    needed = jnp.isfinite(ops.max(jnp.abs(point)))
+    posed = _Posed(vertices, mask, jnp.where(ops.any(mask), point, jnp.nan), limits)
     few = ops.sum(mask.astype(jnp.int32)) <= limits.width + 1
-    code, foot = _solve(ops, vertices, mask, point, limits, start, needed, few)
-    distance = jnp.where(needed, foot.height, jnp.inf)
+    code, foot = _solve(ops, posed, at_vertex(nearest, k, point.dtype), few)
     weights = by_slot(ops, code.indices, code.weights, k)
-    return Answer(weights, code.sq_distance, code.status, distance, foot.height_error)
+    return Answer(weights, code.sq_distance, code.status, foot.height, foot.height_error)
 
 
-def _solve(
-    ops: Ops,
-    vertices: jax.Array,
-    mask: jax.Array,
-    point: jax.Array,
-    limits: Limits,
-    start: Solution,
-    needed: jax.Array,
-    few: jax.Array | bool,
-) -> tuple[Code, _Foot]:
-    """Continue from any feasible `start` over the `vertices` (p, d) that `mask` (p,) allows.
+def _solve(ops: Ops, posed: _Posed, start: Solution, few: jax.Array | bool) -> tuple[Code, _Foot]:
+    """Continue from any feasible `start`.
 
-    Unless those are `few`, at most d + 1, the weights need not be unique, and are not checked.
+    Unless the vertices are `few`, at most d + 1, the weights need not be unique and go unchecked.
 
     Returns:
-        The answer, and the perpendicular from the point to its support.
+        The answer, and the point's perpendicular to its support, infinite if the point is bad.
     """
+    _, mask, point, _ = posed
+    needed = jnp.isfinite(ops.max(jnp.abs(point)))
     zero, slots, eps = jnp.zeros_like(start.gap), len(start.weights), jnp.finfo(point.dtype).eps
     frame = jnp.zeros_like(zero, shape=(slots + 1, len(point) + slots))
     nothing = jnp.zeros_like(zero, shape=point.shape)
     hurdles = jnp.where(mask, zero + 4 * eps, jnp.inf)
     search = _Pricing(start, hurdles, zero + jnp.inf, (zero == 0) & needed)
     foot = _Foot(start.weights, nothing, zero, nothing, zero, nothing)
-    end = lax.while_loop(
-        lambda state: state.search.running,
-        functools.partial(_step, ops, vertices, point, limits),
-        _Framed(search, jnp.ones_like(start.size), frame, foot),
-    )
+    state = _Framed(search, jnp.ones_like(start.size), frame, foot)
+    end = lax.while_loop(lambda s: s.search.running, functools.partial(_step, ops, posed), state)
     solution = end.search.solution
     if few is not False:
         promised = (solution.status == Status.OPTIMAL.value) & few & needed
-        sure = _weights_are_determined(
-            ops, vertices, mask & promised, solution, end.frame, end.foot
-        )
+        sure = _weights_are_determined(ops, posed._replace(mask=mask & promised), end)
         status = jnp.where(promised & ~sure, Status.STALLED.value, solution.status)
         solution = solution._replace(status=status)
-    return _measured(ops, vertices, point, limits, solution, end.foot), end.foot
+    code = _measured(ops, posed, solution, end.foot)
+    return code, end.foot._replace(height=jnp.where(needed, end.foot.height, jnp.inf))
 
 
-def _measured(
-    ops: Ops, vertices: jax.Array, point: jax.Array, limits: Limits, solution: Solution, foot: _Foot
-) -> Code:
+def _measured(ops: Ops, posed: _Posed, solution: Solution, foot: _Foot) -> Code:
     """The code of a solution, whose rounded weights must come as near as its perpendicular did."""
+    vertices, _, point, limits = posed
     reach = ops.take(ops.max(jnp.abs(vertices)), solution.indices)
     far, eps = reach > _FAR * ops.sum(solution.weights * reach), jnp.finfo(point.dtype).eps
     weights, sq_distance, _ = measure(ops, vertices, point, solution.support, far)
@@ -167,17 +159,15 @@ def _measured(
     return as_code(solution._replace(weights=weights, status=status), sq_distance, limits)
 
 
-def _step(
-    ops: Ops, vertices: jax.Array, point: jax.Array, limits: Limits, state: _Framed
-) -> _Framed:
+def _step(ops: Ops, posed: _Posed, state: _Framed) -> _Framed:
     """Drop a perpendicular from the first pending vertex, or else from the point, and act on it."""
     indices, weights, size = state.search.solution.support
     slot, slots = state.settled, lax.iota(jnp.int32, len(indices))
     pending = slot < size
-    target = jnp.where(pending, ops.at(vertices, ops.at(indices, slot)), point)
-    foot = _perpendicular(ops, vertices, indices, state.frame, slot, target)
+    target = jnp.where(pending, ops.at(posed.vertices, ops.at(indices, slot)), posed.point)
+    foot = _perpendicular(ops, posed.vertices, indices, state.frame, slot, target)
     flat = ~(foot.height > jnp.where(pending, _FLAT, _REACHED) * foot.height_error)
-    flat |= slot > limits.width
+    flat |= slot > posed.limits.width
 
     # A vertex that adds no dimension takes weight from the others until one has none.
     goal = jnp.where(pending, weights + jnp.where(flat, 2 * _toward(slot, foot), 0), foot.weights)
@@ -197,24 +187,20 @@ def _step(
         weights=ops.take(weights, order),
         size=size - blocked.astype(jnp.int32),
     )
-    search = ops.either(
-        pending | blocked | light,
-        lambda search: search,
-        functools.partial(_enter, ops, vertices, limits, foot, flat),
-        state.search._replace(solution=solution),
-    )
+    search = state.search._replace(solution=solution)
+    enter = functools.partial(_enter, ops, posed, foot, flat)
+    search = ops.either(pending | blocked | light, lambda search: search, enter, search)
     settled = jnp.where(blocked | light, jnp.maximum(one, 1), slot + pending.astype(jnp.int32))
     return _Framed(search, settled, _extended(ops, state.frame, slot, foot), foot)
 
 
-def _enter(
-    ops: Ops, vertices: jax.Array, limits: Limits, foot: _Foot, reached: jax.Array, search: _Pricing
-) -> _Pricing:
+def _enter(ops: Ops, posed: _Posed, foot: _Foot, reached: jax.Array, search: _Pricing) -> _Pricing:
     """The vertex whose edge has the largest cosine with the residual joins, or the solve ends.
 
     This cosine is a score over the sum of its terms' sizes, so it also says how far the score is
     above its own rounding error.
     """
+    vertices, _, _, limits = posed
     (indices, weights, size), steps = search.solution.support, search.solution.steps
     terms = (vertices - ops.at(vertices, indices[0])[None]) * foot.normal[None]
     scores, sizes = ops.sum(terms), ops.sum(jnp.abs(terms))
@@ -250,23 +236,16 @@ class _Audit(NamedTuple):
     thin: jax.Array
 
 
-def _weights_are_determined(
-    ops: Ops,
-    vertices: jax.Array,
-    mask: jax.Array,
-    solution: Solution,
-    frame: jax.Array,
-    last: _Foot,
-) -> jax.Array:
+def _weights_are_determined(ops: Ops, posed: _Posed, end: _Framed) -> jax.Array:
     """Whether rounding leaves each weight within the tolerance, given the point's perpendicular.
 
     The frame is built again, over the support and over each rival that rounding may have kept out,
     and the error of each row's score is carried to the weights. A vertex that depends on the others
     makes the weights a matter of choice. It is passed over, provided that the rank is clear.
     """
-    indices, weights = solution.indices, solution.weights
+    vertices, (indices, weights, size) = posed.vertices, end.search.solution.support
     eps, slots = jnp.finfo(weights.dtype).eps, lax.iota(jnp.int32, len(indices))
-    residual, error = last.height * last.normal, last.error
+    residual, error = end.foot.height * end.foot.normal, end.foot.error
     edges = vertices - ops.at(vertices, indices[0])[None]
     bounds = 8 * len(error) * ops.max(jnp.abs(edges))
     rivals = ops.sum(edges * (residual / ops.max(error))[None]) >= -bounds
@@ -279,9 +258,8 @@ def _weights_are_determined(
         foot = _perpendicular(ops, vertices, audit.indices, audit.frame, audit.slot, vertex)
         given = eps * ops.sum(jnp.abs(foot.normal * vertex))  # the rounding of its coordinates
         twin = foot.height_error <= eps * _TWIN * given
-        flat = twin | ~(
-            foot.height > 4 * foot.height_error + given * ops.sum(jnp.abs(foot.weights))
-        )
+        least_height = 4 * foot.height_error + given * ops.sum(jnp.abs(foot.weights))
+        flat = twin | ~(foot.height > least_height)
 
         # The weight that the vertex would gain, and the standard error of that.
         height = jnp.where(flat, 1, foot.height)
@@ -302,10 +280,10 @@ def _weights_are_determined(
             thin=audit.thin | (~flat & (eps * foot.height < _THIN * foot.height_error)),
         )
 
-    waiting = mask & (everyone != indices[0]) & (rivals | in_support)
+    waiting = posed.mask & (everyone != indices[0]) & (rivals | in_support)
     priority = jnp.where(waiting, 1 + in_support.astype(weights.dtype), 0)
-    no, one = solution.size < 0, jnp.ones_like(solution.size)
-    audit = _Audit(indices, frame, one, priority, residual, jnp.zeros_like(weights), no, no)
+    no, one = size < 0, jnp.ones_like(size)
+    audit = _Audit(indices, end.frame, one, priority, residual, jnp.zeros_like(weights), no, no)
     audit = lax.while_loop(lambda audit: ops.max(audit.waiting) > 0, look, audit)
     steady = _MARGIN**2 * ops.max(jnp.abs(audit.variance)) <= WEIGHT_TOLERANCE[weights.dtype] ** 2
     return steady & ~(audit.dependent & audit.thin)
