@@ -18,9 +18,7 @@ from asx_jax.projection._code import Code, Status
 from asx_jax.projection._hull import BARRED, Gram, Hull
 from asx_jax.projection._ops import Index, Ops, Support
 from asx_jax.projection._schedule import Attempt
-from asx_jax.projection._wolfe import Evidence, Limits, Solution
-
-Start = tuple[jax.Array, jax.Array] | None  # indices and weights
+from asx_jax.projection._wolfe import Evidence, InnerProducts, Limits, Solution, Start
 
 WEIGHT_TOLERANCE = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-8}
 POINT_TOLERANCE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-11}
@@ -47,11 +45,8 @@ def first_stage(
     """Solve on inner products with at most `slots` vertices, and say whether more is needed."""
     point, target, warm = query
     few = limits._replace(capacity=min(limits.capacity, slots or ops.first_slots))
-    problem = _wolfe.make_problem(hull.gram, target, hull.sq_lengths, hull.bar)
-    start = _wolfe.nearest_vertex(ops, problem, few, ops.lanes(few.capacity))
-    if warm is not None:
-        start = _warmed(ops, start, *warm, few)
-    solution, evidence = _wolfe.solve(ops, problem, few, start._replace(steps=start.steps + steps))
+    problem = InnerProducts(hull.gram, target + hull.bar, hull.sq_lengths)
+    solution, evidence = _wolfe.solve(ops, problem, few, ops.lanes(few.capacity), warm, steps)
     weights, sq_distance, reached = measure(ops, hull.vertices, point, solution.support)
 
     length = jnp.sqrt(1 + jnp.square(jnp.sqrt(sq_distance) / hull.scale))  # from the centre, about
@@ -113,10 +108,9 @@ def estimate_simplex(
     k = len(target)
     sq_lengths = ops.sum(jnp.where(jnp.eye(k, dtype=bool), gram, 0))
     barriers = jnp.where(mask, jnp.zeros_like(target), BARRED)
-    problem = _wolfe.make_problem(Gram(gram), target, sq_lengths, barriers)
+    problem = InnerProducts(Gram(gram), target + barriers, sq_lengths)
     limits = _wolfe.make_limits(k, width)
-    start = _wolfe.nearest_vertex(ops, problem, limits, k)
-    solution, evidence = _wolfe.solve(ops, problem, limits, start)
+    solution, evidence = _wolfe.solve(ops, problem, limits, k, warm=None, steps=0)
     weights = by_slot(ops, solution.indices, solution.weights, k)
     excess = ops.sum(weights * (ops.matmul(weights, gram) - 2 * target))
     certain = _is_certain(ops, solution, evidence, width, jnp.asarray(length, gram.dtype))
@@ -175,23 +169,6 @@ def as_code(solution: Solution, sq_distance: jax.Array, limits: Limits) -> Code:
 def by_slot(ops: Ops, indices: jax.Array, weights: jax.Array, size: int) -> jax.Array:
     """`zeros(size).at[indices].add(weights)`."""
     return ops.sum(jnp.where(lax.iota(jnp.int32, size)[:, None] == indices[None], weights[None], 0))
-
-
-def _warmed(
-    ops: Ops, cold: Solution, indices: jax.Array, weights: jax.Array, limits: Limits
-) -> Solution:
-    """As much of a warm start as fits, made feasible; or `cold`, if none of it is usable."""
-    slots = lax.iota(jnp.int32, len(cold.indices))
-    indices = jnp.clip(resize(indices, slots.shape), 0, limits.num_vertices - 1)
-    weights = resize(weights, slots.shape)
-    weights = jnp.where((weights > 0) & (slots < min(limits.rank, limits.capacity)), weights, 0)
-    total = ops.sum(weights)
-    usable = (total > 0) & jnp.isfinite(total)
-    return cold._replace(
-        indices=jnp.where(usable, indices, cold.indices),
-        weights=jnp.where(usable, weights / jnp.where(usable, total, 1), cold.weights),
-        size=ops.count_slots(usable & (weights > 0), least=1),
-    )
 
 
 def score_error(width: int, length: jax.Array) -> jax.Array:

@@ -12,12 +12,12 @@ from jax import lax
 from asx_jax._runtime import ArrayLike, Rows, call, checks, in_blocks
 from asx_jax.projection._code import Code, Status
 from asx_jax.projection._derivative import with_implicit_derivative
-from asx_jax.projection._first_stage import Query, Start, first_stage, with_all_slots
+from asx_jax.projection._first_stage import Query, first_stage, with_all_slots
 from asx_jax.projection._hull import make_hull
 from asx_jax.projection._ops import BATCHED, SEQUENTIAL
 from asx_jax.projection._schedule import SCHEDULES, Schedule, for_each_row
 from asx_jax.projection._second_stage import second_stage
-from asx_jax.projection._wolfe import Limits, make_limits
+from asx_jax.projection._wolfe import Limits, Start, make_limits
 
 _CHUNKS = (64, 256, 1024)  # the middle one is a minibatch
 _BLOCK_FLOATS = 2**23  # bounds the inner products that are held at once

@@ -18,17 +18,24 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from asx_jax._runtime import resize
 from asx_jax.projection._code import Status
 from asx_jax.projection._hull import BARRED, Gram
-from asx_jax.projection._ops import Ops, Support
+from asx_jax.projection._ops import Index, Ops, Support
+
+Start = tuple[jax.Array, jax.Array] | None  # indices and weights
 
 
 class InnerProducts(NamedTuple):
     """One point's inner products, for a hull inside the unit ball."""
 
     gram: Gram  # the vertices with each other
-    target: jax.Array  # (p,): the vertices with the point
-    closeness: jax.Array  # (p,): `2 * target - diagonal(gram)`, largest at the nearest vertex
+    target: jax.Array  # (p,): the vertices with the point, plus `BARRED` if they may not be used
+    sq_lengths: jax.Array  # (p,): the diagonal of `gram`
+
+
+# What each step reads: the problem, the score that a vertex must beat, and the most steps to take.
+_Constants = tuple[InnerProducts, jax.Array, jax.Array]
 
 
 class Limits(NamedTuple):
@@ -78,13 +85,6 @@ class _ActiveSet(NamedTuple):
     running: jax.Array
 
 
-def make_problem(
-    gram: Gram, target: jax.Array, sq_lengths: jax.Array, bar: jax.Array
-) -> InnerProducts:
-    """The problem in which `bar` (p,) is `BARRED` for the vertices that may not be used, else 0."""
-    return InnerProducts(gram, target + bar, 2 * (target + bar) - sq_lengths)
-
-
 def make_limits(
     num_vertices: int, width: int, max_support: int | None = None, max_steps: int | None = None
 ) -> Limits:
@@ -98,12 +98,6 @@ def make_limits(
     return Limits(num_vertices, width, rank, capacity, steps)
 
 
-def nearest_vertex(ops: Ops, problem: InnerProducts, limits: Limits, slots: int) -> Solution:
-    """The cold start."""
-    vertex = jnp.minimum(ops.argmax(problem.closeness), limits.num_vertices - 1)
-    return at_vertex(vertex, slots, problem.target.dtype)
-
-
 def at_vertex(vertex: jax.Array, slots: int, dtype: jnp.dtype) -> Solution:
     """All the weight on one vertex."""
     gap, zero = jnp.zeros_like(vertex, dtype), jnp.zeros_like(vertex)
@@ -112,20 +106,26 @@ def at_vertex(vertex: jax.Array, slots: int, dtype: jnp.dtype) -> Solution:
 
 
 def solve(
-    ops: Ops, problem: InnerProducts, limits: Limits, start: Solution
+    ops: Ops, problem: InnerProducts, limits: Limits, slots: int, warm: Start, steps: Index
 ) -> tuple[Solution, Evidence]:
-    """Continue from any feasible `start` until the gap is lost in rounding, or to a limit."""
+    """Solve until the gap is lost in rounding, or to a limit, with `steps` spent already."""
+    closeness = 2 * problem.target - problem.sq_lengths
+    nearest = jnp.minimum(ops.argmax(closeness), limits.num_vertices - 1)
+    start = at_vertex(nearest, slots, closeness.dtype)
+    if warm is not None:
+        start = _warmed(ops, start, *warm, limits)
+    size, steps = start.size, start.steps + steps
+
     # A lower bound on the largest squared distance to a vertex. Rounding errors grow with it.
-    extent = ops.max(jnp.where(problem.target > BARRED, jnp.abs(problem.closeness), 0))
+    extent = ops.max(jnp.where(problem.target > BARRED, jnp.abs(closeness), 0))
     tolerance = jnp.maximum(extent, 0.25) * (5e-7 if extent.dtype == jnp.float32 else 5e-13)
     # More steps than this only chase noise.
-    patience = jnp.minimum(start.steps + 32 + 8 * limits.capacity, limits.max_steps)
+    patience = jnp.minimum(steps + 32 + 8 * limits.capacity, limits.max_steps)
 
     # Each field is made like an input, so that in a caller's `shard_map` it varies as they do.
-    slots, size = len(start.weights), start.size
     state = _ActiveSet(
         *start.support,
-        steps=start.steps,
+        steps=steps,
         settled=jnp.ones_like(size),
         factor=jnp.zeros_like(start.weights, shape=(slots, slots)),
         scores=jnp.zeros_like(problem.target),
@@ -147,33 +147,39 @@ def solve(
     return solution, Evidence(end.scores - level, own - level, end.factor)
 
 
-def _step(
-    ops: Ops,
-    limits: Limits,
-    constants: tuple[InnerProducts, jax.Array, jax.Array],
-    state: _ActiveSet,
-) -> _ActiveSet:
+def _warmed(
+    ops: Ops, cold: Solution, indices: jax.Array, weights: jax.Array, limits: Limits
+) -> Solution:
+    """As much of a warm start as fits, made feasible; or `cold`, if none of it is usable."""
+    slots = lax.iota(jnp.int32, len(cold.indices))
+    indices = jnp.clip(resize(indices, slots.shape), 0, limits.num_vertices - 1)
+    weights = resize(weights, slots.shape)
+    weights = jnp.where((weights > 0) & (slots < min(limits.rank, limits.capacity)), weights, 0)
+    total = ops.sum(weights)
+    usable = (total > 0) & jnp.isfinite(total)
+    return cold._replace(
+        indices=jnp.where(usable, indices, cold.indices),
+        weights=jnp.where(usable, weights / jnp.where(usable, total, 1), cold.weights),
+        size=ops.count_slots(usable & (weights > 0), least=1),
+    )
+
+
+def _step(ops: Ops, limits: Limits, constants: _Constants, state: _ActiveSet) -> _ActiveSet:
     """Settle what is pending, dropping the vertices that block the way, and let another enter."""
-    problem, tolerance, patience = constants
+    problem, _, _ = constants
 
     def move(state: _ActiveSet) -> _ActiveSet:
         state = _move(ops, problem, limits, state)
         return ops.advance(lambda s: s.blocked, functools.partial(_drop, ops), state)
 
     state = ops.advance(lambda s: s.settled < s.size, move, state)
-    enter = functools.partial(_enter, ops, problem, limits, tolerance, patience)
+    enter = functools.partial(_enter, ops, limits, constants)
     return ops.once_advanced(state.settled == state.size, enter, state)
 
 
-def _enter(
-    ops: Ops,
-    problem: InnerProducts,
-    limits: Limits,
-    tolerance: jax.Array,
-    patience: jax.Array,
-    state: _ActiveSet,
-) -> _ActiveSet:
+def _enter(ops: Ops, limits: Limits, constants: _Constants, state: _ActiveSet) -> _ActiveSet:
     """The Frank-Wolfe step: the vertex most aligned with the residual joins, or the solve ends."""
+    problem, tolerance, patience = constants
     scores = problem.target - problem.gram.mix(ops, (state.indices, state.weights, state.size))
     scores -= ops.at(scores, state.indices[0])
     best = jnp.minimum(ops.argmax(scores), limits.num_vertices - 1)
