@@ -83,9 +83,7 @@ def to_dense(
         empty = jnp.zeros_like(values, shape=size)
         return empty.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def compare(indices: jax.Array, values: jax.Array) -> jax.Array:
-        return BATCHED.spread(indices, values, size)
-
+    compare = functools.partial(BATCHED.spread, size=size)
     return by_schedule(schedule, jax.vmap(scatter), jax.vmap(compare), indices, values)
 
 
@@ -115,35 +113,27 @@ def _block_tangents(
     schedule: Schedule, hull: Hull, vertices: jax.Array, d_vertices: jax.Array, rows: Any
 ) -> Pair:
     points, d_points, code = rows
+    indices, weights = code.indices, code.weights
     valid = (code.status != Status.INVALID.value)[:, None]
-    dense = to_dense(code.indices, code.weights, len(vertices), schedule)
-    points = jnp.where(valid, points, 0)
-    residual = _residuals(schedule, vertices, points, code.indices, code.weights)
+    dense = to_dense(indices, weights, len(vertices), schedule)
+    residual = _residuals(schedule, vertices, (jnp.where(valid, points, 0), indices, weights))
     residual = jnp.where(valid, residual, 0)
     d_residual = jnp.where(valid, d_points - dot(dense, d_vertices), 0)  # with the weights fixed
 
     # Each row works in a unit of its own, since the system holds squares of lengths.
     unit = lax.stop_gradient(dot(dense, jnp.abs(vertices).max(axis=1, keepdims=True)))
     unit = jnp.where(unit > 0, unit, 1)
-    factor = _factor_supports(hull, code.indices, code.weights, schedule)
+    factor = _factor_supports(hull, indices, weights, schedule)
     # What rounding left of the residual along the support would swamp the small columns.
-    system = System(
-        code.indices, code.weights, factor, unit[:, 0], residual / unit, 0 * code.weights
-    )
+    system = System(indices, weights, factor, unit[:, 0], residual / unit, 0 * weights)
     normal = _solve_systems(hull, system, schedule, solved=True).remainder
     normal = with_tangents(lambda _, __, tangent: tangent, normal, system.vector)
-    d_scores = _from_dense(code.indices, dot(normal, d_vertices.T), schedule) / unit
-    d_weights = _weight_changes(schedule, hull, vertices, system, d_residual / unit, d_scores)
+    d_scores = _from_dense(indices, dot(normal, d_vertices.T), schedule) / unit
+    d_weights = _weight_changes(schedule, hull, vertices, system, (d_residual / unit, d_scores))
     return d_weights, 2 * jnp.sum(residual * d_residual, axis=1)
 
 
-def _residuals(
-    schedule: Schedule,
-    vertices: jax.Array,
-    points: jax.Array,
-    indices: jax.Array,
-    weights: jax.Array,
-) -> jax.Array:
+def _residuals(schedule: Schedule, vertices: jax.Array, rows: tuple[jax.Array, ...]) -> jax.Array:
     """`points - weights @ vertices[indices]`, which a matmul would lose far from the origin."""
 
     def one(ops: Ops, vertices: jax.Array, row: tuple[jax.Array, ...]) -> jax.Array:
@@ -152,7 +142,6 @@ def _residuals(
         residual, _ = find_residual(ops, vertices, point, support)
         return residual
 
-    rows = points, indices, weights
     found = for_each_row(one, vertices, rows, schedule=schedule, footprint=4 * sum(vertices.shape))
     return with_tangents(functools.partial(_residuals_tangent, schedule), found, (vertices, *rows))
 
@@ -165,17 +154,13 @@ def _residuals_tangent(schedule: Schedule, _: jax.Array, primals: Any, tangents:
 
 
 def _weight_changes(
-    schedule: Schedule,
-    hull: Hull,
-    vertices: jax.Array,
-    system: System,
-    vectors: jax.Array,
-    scores: jax.Array,
+    schedule: Schedule, hull: Hull, vertices: jax.Array, system: System, right_side: Pair
 ) -> jax.Array:
     """The changes of weights (n, k) that make the part of `vectors` (n, d) within each support.
 
     The remainder's inner products with the support, plus the `scores` (n, k), are level.
     """
+    vectors, scores = right_side
     system, width = lax.stop_gradient(system), vertices.shape[1]
     indices, weights, unit = system.indices, system.weights, system.unit[:, None]
     heaviest = jax.vmap(functools.partial(_heaviest_slot, SEQUENTIAL))(weights)
