@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -93,7 +92,6 @@ def hull_least_squares(
     bases: jax.Array,
     rows: tuple[jax.Array, Start],
     radius: jax.Array | float,
-    *,
     limits: Limits,
     schedule: Schedule,
     certify: bool = True,
@@ -102,28 +100,27 @@ def hull_least_squares(
 
     The bases are (p, d). `rows` holds points y (n, d), and any indices and weights to start from.
     """
-    (points, start), (p, d), k = rows, bases.shape, limits.capacity
-    if len(points) > (most := max(64, _BLOCK_FLOATS // (p + d))):
-        options: Any = {"limits": limits, "schedule": schedule, "certify": certify}
-        return in_blocks(
-            lambda part: hull_least_squares(bases, part, radius, **options), rows, most
-        )
-
-    valid = jnp.isfinite(bases).all() & jnp.isfinite(radius) & (radius > 0)
-    vertices = jnp.where(valid, radius * jnp.where(valid, bases, 0), jnp.nan)
-    hull = make_hull(lax.stop_gradient(vertices))
+    (p, d), k = bases.shape, limits.capacity
     later = [with_all_slots] * (k > BATCHED.first_slots) + [second_stage] * certify
-    code = for_each_row(
-        functools.partial(first_stage, limits=limits),
-        hull,
-        Query(points, hull.targets(lax.stop_gradient(points)), start),
-        schedule=schedule,
-        footprint=min(BATCHED.first_slots, k) ** 2 + 4 * (p + d + k),
-        resume=tuple(functools.partial(stage, limits=limits) for stage in later),
-        resume_footprint=4 * k * (k + d) + p * d,
-    ).code
-    code = with_implicit_derivative(code, vertices, points, schedule)
-    return dataclasses.replace(code, weights=radius * code.weights)
+
+    def block(rows: tuple[jax.Array, Start]) -> Code:
+        points, start = rows
+        valid = jnp.isfinite(bases).all() & jnp.isfinite(radius) & (radius > 0)
+        vertices = jnp.where(valid, radius * jnp.where(valid, bases, 0), jnp.nan)
+        hull = make_hull(lax.stop_gradient(vertices))
+        code = for_each_row(
+            functools.partial(first_stage, limits=limits),
+            hull,
+            Query(points, hull.targets(lax.stop_gradient(points)), start),
+            schedule=schedule,
+            footprint=min(BATCHED.first_slots, k) ** 2 + 4 * (p + d + k),
+            resume=tuple(functools.partial(stage, limits=limits) for stage in later),
+            resume_footprint=4 * k * (k + d) + p * d,
+        ).code
+        code = with_implicit_derivative(code, vertices, points, schedule)
+        return dataclasses.replace(code, weights=radius * code.weights)
+
+    return in_blocks(block, rows, max(64, _BLOCK_FLOATS // (p + d)))
 
 
 @functools.partial(jax.jit, static_argnames="schedule")  # so that all its uses share one trace
@@ -139,8 +136,7 @@ def project_roughly(
     # the program needs no second copy of the solver, which would double its compilation.
     (p, d), slots = bases.shape, SEQUENTIAL.first_slots
     limits = make_limits(p, d, slots if d <= slots else None)
-    options: Any = {"limits": limits, "schedule": schedule, "certify": False}
-    return hull_least_squares(bases, (points, None), radius, **options)
+    return hull_least_squares(bases, (points, None), radius, limits, schedule, certify=False)
 
 
 def _as_start(code: Code, points: jax.Array, num_bases: int) -> Start:
