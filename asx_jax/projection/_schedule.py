@@ -41,6 +41,7 @@ class _Work(NamedTuple):
     schedule: Schedule
     footprint: int
     resume_footprint: int
+    grouped: bool = False  # whether each row is itself a pair of shared arrays and their rows
 
 
 def by_schedule(
@@ -75,11 +76,10 @@ def for_each_row(
         resume_footprint: About how many floats those hold at once.
     """
     work = _Work(f, resume, schedule, footprint, resume_footprint)
-    arguments = lax.stop_gradient((shared, rows))
-    return _scheduled(work, arguments, grouped=False)(*arguments)
+    return _scheduled(work, *lax.stop_gradient((shared, rows)))
 
 
-def _one_by_one(work: _Work, grouped: bool, shared: Any, rows: Any) -> Any:
+def _one_by_one(work: _Work, shared: Any, rows: Any) -> Any:
     """A CPU's schedule: one loop over the rows, which is compiled as one kernel."""
 
     def one_row(shared: Any, row: Any) -> Any:
@@ -94,12 +94,13 @@ def _one_by_one(work: _Work, grouped: bool, shared: Any, rows: Any) -> Any:
         return lax.map(functools.partial(one_row, shared), rows)
 
     def kernel(shared: Any, rows: Any) -> tuple[Any, list[jax.Array]]:
-        results = lax.map(functools.partial(one_group if grouped else one_row, shared), rows)
+        results = lax.map(functools.partial(one, shared), rows)
         # XLA aborts the process on a kernel with an operand that it never reads, so read them all.
         return results, [leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves((shared, rows))]
 
+    one = one_group if work.grouped else one_row
     if any(leaf.size == 0 for leaf in jax.tree.leaves(rows)):
-        return lax.map(functools.partial(one_group if grouped else one_row, shared), rows)
+        return lax.map(functools.partial(one, shared), rows)
     # The barrier stops XLA from folding a constant into the kernel, which would leave it unread.
     results, _ = _as_one_kernel(kernel)(*lax.optimization_barrier((shared, rows)))
     return results
@@ -120,19 +121,17 @@ def _as_one_kernel(f: Callable[..., Any]) -> Callable[..., Any]:
     return f
 
 
-def _in_lockstep(work: _Work, grouped: bool, shared: Any, rows: Any) -> Any:
+def _in_lockstep(work: _Work, shared: Any, rows: Any) -> Any:
     """An accelerator's schedule: blocks of rows under `vmap`."""
-    usual, on_tpu = (
-        functools.partial(_in_blocks_of, floats, work, grouped)
-        for floats in (_BLOCK_FLOATS, _TPU_BLOCK_FLOATS)
-    )
-    count = math.prod(jax.tree.leaves(rows)[-1].shape[: 1 + grouped])
+    usual = functools.partial(_in_blocks_of, _BLOCK_FLOATS, work)
+    on_tpu = functools.partial(_in_blocks_of, _TPU_BLOCK_FLOATS, work)
+    count = math.prod(jax.tree.leaves(rows)[-1].shape[: 1 + work.grouped])
     if min(count, _LARGEST_BLOCK) * work.footprint <= _TPU_BLOCK_FLOATS:  # so trace only one
         return usual(shared, rows)
     return lax.platform_dependent(shared, rows, tpu=on_tpu, default=usual)
 
 
-def _in_blocks_of(floats: int, work: _Work, grouped: bool, shared: Any, rows: Any) -> Any:
+def _in_blocks_of(floats: int, work: _Work, shared: Any, rows: Any) -> Any:
     size = max(1, min(_LARGEST_BLOCK, floats // work.footprint))
 
     def block(shared: Any, rows: Any) -> Any:
@@ -147,7 +146,7 @@ def _in_blocks_of(floats: int, work: _Work, grouped: bool, shared: Any, rows: An
         shared, rows = group
         return in_blocks(functools.partial(block, shared), rows, size)
 
-    if not grouped:
+    if not work.grouped:
         return one_group((shared, rows))
     rows_in_each = jax.tree.leaves(rows)[-1].shape[1]
     return in_blocks(jax.vmap(one_group), rows, max(1, size // max(rows_in_each, 1)))
@@ -174,39 +173,36 @@ def _resumed(stage: Callable[[Any, Any], Attempt], rows: Any, found: Attempt, si
     return lax.fori_loop(0, (so_far[-1] + size - 1) // size, fill, found)
 
 
-def _scheduled(work: _Work, arguments: Any, grouped: bool) -> Callable[[Any, Any], Any]:
-    """The loop for `arguments`, which a caller's `vmap` only lengthens.
+def _scheduled(work: _Work, shared: Any, rows: Any) -> Any:
+    """Run the loop over `rows`, which a caller's `vmap` only lengthens.
 
     A plain `vmap` would turn the sequential schedule into lockstep loops, which are over ten times
     slower on a CPU. A `vmap` over the shared arrays makes groups of rows. The loop then shares
     nothing, and runs over pairs of shared arrays (groups, ...) and rows (groups, n, ...).
     """
-    sequential = on_each_device(functools.partial(_one_by_one, work, grouped), arguments)
-    batched = functools.partial(_in_lockstep, work, grouped)
+    arguments = ((), (shared, rows)) if work.grouped else (shared, rows)
+    sequential = on_each_device(functools.partial(_one_by_one, work), arguments)
+    batched = functools.partial(_in_lockstep, work)
     auto = functools.partial(cpu_or_else, sequential, batched)
     loops: dict[str, Any] = {"auto": auto, "sequential": sequential, "batched": batched}
     loop = jax.custom_batching.custom_vmap(loops[work.schedule])
-
-    def run(shared: Any, rows: Any, grouped: bool) -> Any:
-        arguments = ((), (shared, rows)) if grouped else (shared, rows)
-        return _scheduled(work, arguments, grouped)(*arguments)
 
     @loop.def_vmap
     def rule(size: int, mapped: Any, *arguments: Any) -> tuple[Any, Any]:
         def spread(leaf: jax.Array, is_mapped: bool) -> jax.Array:
             return leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
-        shared, rows = arguments[-1] if grouped else arguments
-        shared_mapped, rows_mapped = mapped[-1] if grouped else mapped
+        shared, rows = arguments[-1] if work.grouped else arguments
+        shared_mapped, rows_mapped = mapped[-1] if work.grouped else mapped
         rows = jax.tree.map(spread, rows, rows_mapped)
         more_groups = any(jax.tree.leaves(shared_mapped))
         if more_groups:
             shared = jax.tree.map(spread, shared, shared_mapped)
-        if more_groups and not grouped:
-            out = run(shared, rows, True)
+        if more_groups and not work.grouped:
+            out = _scheduled(work._replace(grouped=True), shared, rows)
         else:
             # The mapped axis is merged into that of the groups, or into that of the rows.
-            axis = int(grouped and not more_groups)
+            axis = int(work.grouped and not more_groups)
             count = jax.tree.leaves(rows)[0].shape[axis + 1]
 
             def merge(leaf: jax.Array) -> jax.Array:
@@ -217,7 +213,7 @@ def _scheduled(work: _Work, arguments: Any, grouped: bool) -> Callable[[Any, Any
                 return leaf.reshape(shape).swapaxes(0, axis)
 
             shared = jax.tree.map(merge, shared) if more_groups else shared
-            out = jax.tree.map(split, run(shared, jax.tree.map(merge, rows), grouped))
+            out = jax.tree.map(split, _scheduled(work, shared, jax.tree.map(merge, rows)))
         return out, jax.tree.map(lambda _: True, out)
 
-    return loop
+    return loop(*arguments)
