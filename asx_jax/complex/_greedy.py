@@ -17,15 +17,9 @@ from jax import lax
 from asx_jax._linalg import dot
 from asx_jax._runtime import ArrayLike, Rows, call, resize
 from asx_jax.complex._bounds import as_columns, bound_table, factorise
-from asx_jax.projection import (
-    Hull,
-    Ops,
-    Schedule,
-    by_schedule,
-    estimate_simplex,
-    for_each_row,
-    make_hull,
-)
+from asx_jax.projection import Hull, Ops, Schedule, by_schedule, estimate_simplex, for_each_row
+
+Pair = tuple[jax.Array, jax.Array]
 
 _GROUP = 64  # the points that are searched at once for one that needs work
 _CHUNK = 64  # the candidates that one thread bounds at a time
@@ -91,27 +85,21 @@ class _Contest(NamedTuple):
     is_open: jax.Array  # whether another candidate may yet lead
 
 
+_Highest = tuple[jax.Array, jax.Array, _Solved]  # the gains, the candidate on top, and the solved
+
+
 class _Top(NamedTuple):
     gain: jax.Array  # (T,)
     highest: jax.Array
     refreshed: jax.Array  # the candidate whose gain was last tightened
 
 
-def make_problem(
-    bases: jax.Array,
-    simplices: tuple[jax.Array, jax.Array],
-    penalty: jax.Array,
-    points: jax.Array,
-    weight: jax.Array,
-) -> FacilityLocation:
-    """From bases (p, d), vertices and a mask (T, k), penalties (T,), points (n, d) and weights."""
-    hull = make_hull(jnp.where(jnp.isfinite(bases).all(), bases, 0))
-    points, weight = (resize(x, (len(x) + -len(x) % _GROUP,)) for x in (points, weight))
+def make_problem(hull: Hull, simplices: Pair, penalty: jax.Array, rows: Pair) -> FacilityLocation:
+    """From vertices and a mask (T, k), penalties (T,), and points (n, d) and weights (n,)."""
+    points, weight = (resize(x, (len(x) + -len(x) % _GROUP,)) for x in rows)
     targets, lengths = hull.targets(points), jnp.linalg.norm(hull.normalised(points), axis=1)
-    columns = as_columns(targets, lengths)
-    return FacilityLocation(
-        hull, *simplices, penalty / hull.scale**2, targets, lengths, weight, columns
-    )
+    columns, penalty = as_columns(targets, lengths), penalty / hull.scale**2
+    return FacilityLocation(hull, *simplices, penalty, targets, lengths, weight, columns)
 
 
 def select(problem: FacilityLocation, rule: Rule, schedule: Schedule, light: bool) -> Selection:
@@ -121,9 +109,7 @@ def select(problem: FacilityLocation, rule: Rule, schedule: Schedule, light: boo
     return call(_lazy_greedy, problem, bounded, rule, schedule=schedule, light=light)
 
 
-def _bound(
-    hull: Hull, columns: jax.Array, simplices: tuple[jax.Array, jax.Array], *, schedule: Schedule
-) -> _Bounded:
+def _bound(hull: Hull, columns: jax.Array, simplices: Pair, *, schedule: Schedule) -> _Bounded:
     factors = factorise(hull, *simplices)
     return _Bounded(bound_table(factors, columns, schedule), factors.vertices, factors.gram)
 
@@ -136,10 +122,7 @@ def _lazy_greedy(
 
 
 def _select_by(
-    find_top: Callable[..., tuple[jax.Array, jax.Array, _Solved]],
-    problem: FacilityLocation,
-    bounded: _Bounded,
-    rule: Rule,
+    find_top: Callable[..., _Highest], problem: FacilityLocation, bounded: _Bounded, rule: Rule
 ) -> Selection:
     """The greedy loop. Both ways to `find_top` give the same choices.
 
@@ -153,17 +136,13 @@ def _select_by(
     def solve_top(best: jax.Array, state: _Contest) -> _Contest:
         """Solve the candidate with the highest bound, and say whether another may yet lead."""
         gain, t, solved = find_top(problem, bounded, best, state)
-        contends, row = (
-            gain[t] > state.leader.gain,
-            solved.excess[(solved.candidates == t).argmax()],
-        )
+        contends = gain[t] > state.leader.gain
+        row = solved.excess[(solved.candidates == t).argmax()]
         exact = dot(weight, jnp.maximum(best - row, 0)) - penalty[t]
         exact = jnp.where(contends, jnp.minimum(exact, gain[t]), gain[t])
         leads = functools.partial(jnp.where, exact > state.leader.gain)
-        gain, leader = (
-            gain.at[t].set(exact),
-            jax.tree.map(leads, _Leader(t, exact, row), state.leader),
-        )
+        gain = gain.at[t].set(exact)
+        leader = jax.tree.map(leads, _Leader(t, exact, row), state.leader)
         has_rival = (gain > leader.gain + slack * jnp.abs(leader.gain)).any()
         return _Contest(gain, leader, solved, contends & has_rival)
 
@@ -202,7 +181,7 @@ def _select_by(
 
 def _top_in_bulk(
     problem: FacilityLocation, bounded: _Bounded, best: jax.Array, state: _Contest
-) -> tuple[jax.Array, jax.Array, _Solved]:
+) -> _Highest:
     """An accelerator's way, in few kernels: refresh every gain, and solve the runners-up too."""
     weight, n, width = problem.weight, len(best), problem.hull.vertices.shape[1]
     table, count = bounded.table[:, :n], len(state.solved.candidates)
@@ -210,7 +189,7 @@ def _top_in_bulk(
     gain = jnp.minimum(bound, state.gain)
     t = lax.argmax(gain, 0, jnp.int32)
 
-    def solve_pair(ops: Ops, _: Any, pair: tuple[jax.Array, jax.Array]) -> jax.Array:
+    def solve_pair(ops: Ops, _: Any, pair: Pair) -> jax.Array:
         gram, target = pair
         return estimate_simplex(ops, gram, target, width).excess
 
@@ -234,7 +213,7 @@ def _top_in_bulk(
 
 def _top_alone(
     problem: FacilityLocation, bounded: _Bounded, best: jax.Array, state: _Contest
-) -> tuple[jax.Array, jax.Array, _Solved]:
+) -> _Highest:
     """A CPU's way, with little arithmetic: refresh gains one by one, and solve the highest."""
     weight, n, width = problem.weight, len(best), problem.hull.vertices.shape[1]
     each = functools.partial(for_each_row, schedule="sequential", footprint=1)
@@ -280,14 +259,14 @@ def _solve_group(
     """Some of a simplex's bounds, with the exact excess for each point where that is needed."""
     (vertices, gram, targets), (points, bounds, needed) = simplex, group
 
-    def solve(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def solve(state: Pair) -> Pair:
         bounds, needed = state
         at = ops.argmax(needed)
         target = ops.take(ops.at(targets, ops.at(points, at)), vertices)
         excess = estimate_simplex(ops, gram, target, width).excess
         return ops.put(bounds, at, excess), ops.put(needed, at, 0 * needed[0])
 
-    def unfinished(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+    def unfinished(state: Pair) -> jax.Array:
         _, needed = state
         return ops.any(needed > 0)
 

@@ -21,7 +21,7 @@ from asx_jax.complex._complex import (
 )
 from asx_jax.complex._greedy import FacilityLocation, Rule, Selection, make_problem, select
 from asx_jax.dictionary import draw_rows, make_pool
-from asx_jax.projection import SCHEDULES, Schedule
+from asx_jax.projection import SCHEDULES, Schedule, make_hull
 
 MAX_POINTS = 16384
 MAX_CANDIDATES = 4096
@@ -168,7 +168,8 @@ def _draw_problem(
     penalty = _penalties(complex, *penalties)[candidates].astype(weight.dtype)
     simplices = complex.vertices[candidates], complex.mask[candidates]
     rows = pool.points[drawn], divide(weight, weight.sum())
-    return make_problem(complex.bases, simplices, penalty, *rows), candidates
+    hull = make_hull(jnp.where(jnp.isfinite(complex.bases).all(), complex.bases, 0))
+    return make_problem(hull, simplices, penalty, rows), candidates
 
 
 def _read_off(
