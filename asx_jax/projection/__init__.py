@@ -7,7 +7,7 @@ points, and functions of one point, written against `Ops`, for `for_each_row` to
 from asx_jax.projection._code import Code, Status, register_result
 from asx_jax.projection._derivative import to_dense, with_implicit_derivative
 from asx_jax.projection._first_stage import WEIGHT_TOLERANCE, estimate_simplex, measure
-from asx_jax.projection._hull import Hull, make_hull, whole_lanes
+from asx_jax.projection._hull import Hull, make_hull
 from asx_jax.projection._ops import SEQUENTIAL, Ops
 from asx_jax.projection._project import project, project_roughly
 from asx_jax.projection._schedule import SCHEDULES, Attempt, Schedule, by_schedule, for_each_row

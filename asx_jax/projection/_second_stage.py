@@ -102,11 +102,8 @@ def second_stage(ops: Ops, hull: Hull, query: Query, last: Iterate, *, limits: L
 def solve_simplex(ops: Ops, vertices: jax.Array, mask: jax.Array, point: jax.Array) -> Answer:
     """The second stage for one simplex, inside `for_each_row`.
 
-    Args:
-        ops: The schedule's operations.
-        vertices: Shape (k, d), finite, in the point's own units.
-        mask: Shape (k,): the slots that are not spare. With none, the status is `INVALID`.
-        point: Shape (d,).
+    The vertices (k, d) are finite, and in the units of the point (d,). The mask (k,) marks the
+    slots that are not spare. With none, the status is `INVALID`.
     """
     k, limits = len(mask), make_limits(*vertices.shape)
     nearest = ops.argmax(jnp.where(mask, -ops.max(jnp.abs(vertices - point[None])), -jnp.inf))
