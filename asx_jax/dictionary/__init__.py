@@ -5,23 +5,20 @@ from asx_jax.dictionary._draw import WeightedPoints, draw_rows, make_pool
 from asx_jax.dictionary._fit import (
     BATCH_SIZE,
     TOLERANCE,
-    fit_bases,
-    make_controls,
-    make_settings,
-    with_room,
-)
-from asx_jax.dictionary._loop import (
     Controls,
     FitInfo,
     Run,
     Settings,
-    Survey,
     advance_run,
     faces_of,
     finish_run,
+    fit_bases,
     learn_bases,
+    make_controls,
+    make_settings,
     start_run,
     survey,
+    with_room,
 )
 from asx_jax.dictionary._step import (
     Optimizer,

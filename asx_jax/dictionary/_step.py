@@ -99,7 +99,7 @@ def init(
 
 
 def initial_state(
-    key: jax.Array, rows: WeightedPoints, *, axes: Axes, num_bases: int, optimizer: Optimizer
+    key: jax.Array, rows: WeightedPoints, num_bases: int, optimizer: Optimizer, axes: Axes
 ) -> TrainState:
     bases = _draw.seed_bases(key, _draw.make_pool(*rows, axes), num_bases, axes)
     idle = jnp.zeros_like(bases, jnp.int32, shape=num_bases)

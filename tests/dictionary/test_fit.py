@@ -4,7 +4,7 @@ import optax
 import pytest
 
 import asx_jax as asx
-from asx_jax.dictionary import _loop
+from asx_jax.dictionary import _fit
 from tests.truth import hull_sq_distances, on_sphere, unit
 
 KEY = jax.random.key(0)
@@ -46,8 +46,8 @@ def test_only_noisy_batches_widen_the_tolerance_and_by_at_most_five():
     def allowed(noise):
         losses = np.float32(0.1 + noise * (-1) ** np.arange(64))
         state = asx.TrainState(None, None, None, np.int32(64))
-        run = _loop.Run(state, None, losses, np.float32(0.1), False, False)
-        return jax.jit(_loop._negligible_change)(run, _loop.Controls(1, 1.0, 0.002, -np.inf))
+        run = _fit.Run(state, None, losses, np.float32(0.1), False, False)
+        return jax.jit(_fit._negligible_change)(run, _fit.Controls(1, 1.0, 0.002, -np.inf))
 
     found = [allowed(noise) for noise in (0, 0.003, 0.05)]
     np.testing.assert_allclose(found, [0.0002, 0.003 / 32**0.5, 0.001], rtol=1e-3)
