@@ -10,7 +10,7 @@ import functools
 import os
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,6 @@ from asx_jax.dictionary import (
     with_room,
 )
 from asx_jax.model._checkpoint import Checkpoint
-from asx_jax.model._coefficients import Summary, pooled
 from asx_jax.model._encode import on_sphere
 from asx_jax.model._misleading import warn_if_misleading, warn_if_negative, without_outliers
 from asx_jax.model._model import FEWEST_BASES, Model
@@ -45,7 +44,6 @@ from asx_jax.sphere import (
     column_moments,
     from_moments,
     padded_columns,
-    point_width,
     pooled_moments,
     resize_points,
     resize_sphere,
@@ -56,9 +54,6 @@ _NO_DERIVATIVE = (
     "fit makes discrete choices, so it has no derivative; pass its inputs through "
     "jax.lax.stop_gradient, and differentiate train_step or the calls that use the model"
 )
-
-Summariser = Callable[[jax.Array, jax.Array], Summary]
-"""Summarises rows of data (n, d) with their weights (n,)."""
 
 
 class Request(NamedTuple):
@@ -83,6 +78,7 @@ class Mapped(NamedTuple):
     sphere: SphereMap
     moments: Moments  # of the data's columns
     sample: Weighted  # a `Sample`, on its devices
+    width: int  # of its points, without padding
     num_rows: int  # of the data, in all processes
     num_bases: int  # as many as were asked for, or as there are distinct points
     options: FitOptions  # in the data's dtype
@@ -92,22 +88,6 @@ class Mapped(NamedTuple):
         """The sample's points and their weights."""
         sample = self.sample.tree
         return dataclasses.replace(self.sample, tree=(sample.points, sample.weight))
-
-
-class Driver(Protocol):
-    """The steps of a fit that read the data, or that the host pauses."""
-
-    def map_to_sphere(self) -> Mapped: ...
-
-    def learn_bases(self, mapped: Mapped) -> tuple[jax.Array, FitInfo]: ...
-
-    def agreed(self, result: Any) -> Any:
-        """The first process's `result`, since another may have rounded its way to another."""
-
-    def summarise(self, f: Summariser) -> Summary:
-        """The summary of every row of the data."""
-
-    def finish(self, model: Model, info: FitInfo) -> Model: ...
 
 
 class TraceDriver:
@@ -140,9 +120,8 @@ class TraceDriver:
         points, length = on_sphere(sphere, rows)
         self._valid &= jnp.isfinite(length).all()
         sample = Weighted(Sample(points, jnp.where(length > 0, weight, 0), length))
-        return Mapped(
-            sphere, moments, sample, len(rows), request.settings.num_bases, request.options
-        )
+        width, num_bases = points.shape[1], request.settings.num_bases
+        return Mapped(sphere, moments, sample, width, len(rows), num_bases, request.options)
 
     def learn_bases(self, mapped: Mapped) -> tuple[jax.Array, FitInfo]:
         key, settings = self._request.key, self._request.settings
@@ -151,7 +130,7 @@ class TraceDriver:
     def agreed(self, result: Any) -> Any:
         return result
 
-    def summarise(self, f: Summariser) -> Summary:
+    def summarise(self, f: Callable[..., Any], pool: Callable[[Any], Any]) -> Any:
         return f(self._rows, self._weight)
 
     def finish(self, model: Model, info: FitInfo) -> Model:
@@ -164,16 +143,7 @@ class TraceDriver:
         return dataclasses.replace(jax.tree.map(spoiled, model), feature_names=names)
 
 
-@contextlib.contextmanager
-def host_driver(request: Request) -> Iterator[Driver]:
-    """The host's driver, in a context where work stays on one device unless it is spread."""
-    group = ProcessGroup(request.data)
-    bars = Progress(request.progress if group.rank == 0 else False)
-    with group.alone(), contextlib.closing(bars):
-        yield _HostDriver(request, group, bars)
-
-
-class _HostDriver:
+class HostDriver:
     """Reads the rows twice, in chunks, and trains a round at a time to watch and save the run."""
 
     def __init__(self, request: Request, group: ProcessGroup, bars: Progress) -> None:
@@ -208,13 +178,13 @@ class _HostDriver:
                 warn_if_negative(sample.points)
         del seen  # which is as large as the sample
 
-        enough = request.settings.num_bases
+        enough, width = request.settings.num_bases, sample.points.shape[1]
         num_bases = len(_distinct(group.gather(_distinct(sample.points, enough)), enough))
-        _, width = with_room(request.settings, sample.points.shape[1], FEWEST_BASES)
-        placed = group.place(sample._replace(points=resize(sample.points, (None, width))))
+        _, room = with_room(request.settings, width, FEWEST_BASES)
+        placed = group.place(sample._replace(points=resize(sample.points, (None, room))))
         num_rows = int(group.gather(np.array([source.num_rows])).sum())
         options = request.options.astype(sphere.center.dtype)
-        return Mapped(sphere, moments, placed, num_rows, num_bases, options)
+        return Mapped(sphere, moments, placed, width, num_rows, num_bases, options)
 
     def _identity(self, digests: np.ndarray) -> dict[str, object]:
         """What tells this fit's checkpoint from any other's."""
@@ -239,12 +209,11 @@ class _HostDriver:
         key = jax.random.wrap_key_data(self._key_data, impl=jax.random.key_impl(self._request.key))
         controls = mapped.options.controls._replace(num_bases=np.int32(mapped.num_bases))  # type: ignore[arg-type]
         unpadded = self._request.settings._replace(num_bases=mapped.num_bases)
-        width = point_width(mapped.sphere.kind, len(mapped.sphere.center))
-        settings, _ = with_room(unpadded, width, FEWEST_BASES)
+        settings, _ = with_room(unpadded, mapped.width, FEWEST_BASES)
         run = call(start_run, key, rows, controls, settings=settings, light=True)
         if checkpoint is not None:
             # A checkpoint holds no padding, so that a release that pads otherwise can resume it.
-            one_row = np.ones((1, width), controls.radius.dtype), controls.radius[None]
+            one_row = np.ones((1, mapped.width), controls.radius.dtype), controls.radius[None]
             start = functools.partial(start_run, settings=unpadded)
             shapes = jax.eval_shape(start, key, one_row, controls)
             with group.failing_together():
@@ -275,22 +244,35 @@ class _HostDriver:
         return bases, info
 
     def agreed(self, result: Any) -> Any:
+        """The first process's `result`, since another may have rounded its way to another."""
         return self._group.from_first(result)
 
-    def summarise(self, f: Summariser) -> Summary:
-        total: list[Summary] = []  # of the chunks so far, in float64
+    def summarise(self, f: Callable[..., Any], pool: Callable[[Any], Any]) -> Any:
+        """`f(rows, weight)` for all the data. `pool` merges results that are stacked on axis 0."""
+        total: list[Any] = []  # of the chunks so far, in float64
         with self._group.failing_together(), self._group.locally():
             for rows, weight in self._bars.over(self._source, "assigning", self._source.num_rows):
                 share = (weight / self._total_weight).astype(rows.dtype)
-                part = to_host(f(self._mend(rows), share))  # type: ignore[arg-type]
-                both = Summary(*(np.array(x, float) for x in zip(part, *total, strict=True)))
-                total = [pooled(both)]
-        everyone = pooled(Summary(*(self._group.gather(leaf[None]) for leaf in total[0])))
-        return Summary(*(leaf.astype(part.mass.dtype) for leaf in everyone))
+                part = to_host(f(self._mend(rows), share))
+                total = [pool(jax.tree.map(lambda *both: np.array(both, float), part, *total))]
+        everyone = pool(jax.tree.map(lambda leaf: self._group.gather(leaf[None]), total[0]))
+        return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), everyone, part)
 
     def finish(self, model: Model, info: FitInfo) -> Model:
         named = dataclasses.replace(self.agreed(model), feature_names=self._source.feature_names)
         return to_device(to_host(named), self._request.data)
+
+
+Driver = TraceDriver | HostDriver
+
+
+@contextlib.contextmanager
+def host_driver(request: Request) -> Iterator[Driver]:
+    """The host's driver, in a context where work stays on one device unless it is spread."""
+    group = ProcessGroup(request.data)
+    bars = Progress(request.progress if group.rank == 0 else False)
+    with group.alone(), contextlib.closing(bars):
+        yield HostDriver(request, group, bars)
 
 
 def sample_on_sphere(sphere: SphereMap, seen: FirstPass, total_weight: float) -> Sample:

@@ -1,60 +1,21 @@
 """`fit`: the paper's stages, in order."""
 
-import dataclasses
-import functools
 import os
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 
-from asx_jax._runtime import (
-    ArrayLike,
-    Axes,
-    Rows,
-    Weighted,
-    bucket,
-    call,
-    checks,
-    decide,
-    drive,
-    prefer_host,
-    resize,
-    to_host,
-)
-from asx_jax.complex import (
-    MAX_POINTS,
-    SimplexComplex,
-    activate_faces,
-    index_complex,
-    is_small,
-    search,
-)
-from asx_jax.dictionary import (
-    BATCH_SIZE,
-    TOLERANCE,
-    Optimizer,
-    draw_rows,
-    make_pool,
-    make_settings,
-    survey,
-)
-from asx_jax.model._coefficients import Assigned, Summary, basis_lengths, make_model, summarise
-from asx_jax.model._driver import Driver, Mapped, Request, TraceDriver, host_driver
-from asx_jax.model._encode import on_sphere
-from asx_jax.model._model import Model, padded_model, resize_model
+from asx_jax._runtime import ArrayLike, Rows, bucket, call, checks, drive, prefer_host
+from asx_jax.complex import MAX_POINTS, SimplexComplex, activate_faces, is_small
+from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer, make_settings, survey
+from asx_jax.model._coefficients import fit_coefficients
+from asx_jax.model._driver import Mapped, Request, TraceDriver, host_driver
+from asx_jax.model._model import Model
 from asx_jax.model._options import check_map, make_options, prune_by
-from asx_jax.model._source import Data, Sample, sample_size
-from asx_jax.projection import project_roughly
-from asx_jax.sphere import Kind, Moments, point_width, resize_points
+from asx_jax.model._source import Data, draw_samples, sample_size
+from asx_jax.sphere import Kind
 
 _DRAWN = MAX_POINTS, 2048  # rows: enough to prune by, and enough to fit the bases' lengths to
-_SEARCHED_AT_ONCE = (512,)
-
-Assignment = tuple[jax.Array, jax.Array]  # simplices (n,), and barycentric weights (n, k)
-Face = tuple[int, ...]
 
 
 def fit(
@@ -110,13 +71,8 @@ def fit(
         prune: Whether to prune, or to keep every activated simplex.
         radius: Scales the hull. `model.complex.bases` are multiplied by it.
         sample_weight: Shape (n,).
-        max_simplices: As for `prune`.
-        simplex_penalty: As for `prune`.
-        dimension_penalty: As for `prune`.
-        optimizer: As for `fit_bases`.
-        batch_size: As for `fit_bases`.
-        max_steps: As for `fit_bases`.
-        tolerance: As for `fit_bases`.
+        max_simplices, simplex_penalty, dimension_penalty: As for `prune`.
+        optimizer, batch_size, max_steps, tolerance: As for `fit_bases`.
         max_rows: The size of each process's sample, which bounds the memory. Rounded up to a power
             of two, it also limits the rows that activate simplices. By default 262,144, or fewer
             beyond 256 columns.
@@ -180,10 +136,10 @@ def fit(
         # 3. Activate the faces of that hull that the points project to (equation 2).
         complex = _activate(bases, mapped, request.max_rows)
         # 4. Prune them (equation 6).
-        many, few = prefer_host(call(_draw_samples, mapped.sample, sizes=_DRAWN, light=True))
+        many, few = prefer_host(call(draw_samples, mapped.sample, sizes=_DRAWN, light=True))
         complex = driver.agreed(prune_by(mapped.options, complex, (many.points, many.weight)))
         # 5. Give every row to its nearest simplex (equation 1), and fit each simplex's Dirichlet.
-        model = _fit_coefficients(complex, mapped, few, len(many.weight), driver)
+        model = fit_coefficients(complex, mapped, few, len(many.weight), driver)
         return driver.finish(model, info)
 
 
@@ -191,91 +147,8 @@ def _activate(bases: jax.Array, mapped: Mapped, max_rows: int | None) -> Simplex
     """The distinct faces of the sample's points, on the hull of bases (p, width)."""
     sample, most = mapped.sample.tree, bucket(max_rows or sample_size(len(mapped.sphere.center)))
     if len(sample.weight) > most:
-        (sample,) = call(_draw_samples, mapped.sample, sizes=(most,), light=True)
+        (sample,) = call(draw_samples, mapped.sample, sizes=(most,), light=True)
     rows, radius = Rows((sample.points, sample.weight), 1, (1024,)), mapped.options.controls.radius
     light = is_small(mapped.num_rows, len(bases))
     found = call(survey, bases, rows, radius, schedule="auto", light=light)
     return activate_faces(bases, radius, found.faces, found.weight)
-
-
-def _draw_samples(sample: Sample, *, sizes: tuple[int, ...], axes: Axes) -> list[Sample]:
-    """Smaller samples of these sizes, with rows from every device."""
-    pool, samples = make_pool(sample.points, sample.weight, axes), []
-    for size in sizes:
-        rows, weight = draw_rows(jax.random.key(0), pool, size, axes)
-        samples.append(Sample(pool.points[rows], weight, sample.length[rows]))
-    return lax.all_gather(samples, axes, tiled=True)
-
-
-def _fit_coefficients(
-    complex: SimplexComplex, mapped: Mapped, few: Sample, fewest_rows: int, driver: Driver
-) -> Model:
-    """The model with the coefficients of all the rows, and the bases' lengths from a `few`.
-
-    Each chunk of the data is padded to `fewest_rows`, so that all of them share one program.
-    """
-    sphere, dtype = mapped.sphere, mapped.sphere.center.dtype
-    width, zeros = point_width(sphere.kind, len(sphere.center)), np.zeros(len(complex.mask), dtype)
-    complex = dataclasses.replace(complex, bases=resize(complex.bases, (None, width)))
-    padded = padded_model(Model(sphere, complex, zeros, zeros), 16)  # type: ignore[arg-type]
-    light = is_small(mapped.num_rows, len(padded.complex.bases))
-    assign = _assigner(padded.complex, mapped.options.prune, light)
-
-    points = resize(few.points, (None, width))
-    points = resize_points(sphere.kind, points, len(padded.sphere.center))
-    assigned = Weighted(Assigned(*assign(points), few.length, few.weight), divided=False)
-    lengths = driver.agreed(call(basis_lengths, padded.complex, assigned, light=True))
-
-    def summarise_rows(rows: jax.Array, weight: jax.Array) -> Summary:
-        points, length = on_sphere(padded.sphere, rows)
-        assigned = Weighted(Assigned(*assign(points), length, weight), fewest_rows, divided=False)
-        return call(summarise, padded.complex, lengths, assigned, light=True)
-
-    summary = driver.summarise(summarise_rows)
-    shape = padded.sphere.center.shape
-    moments = Moments(*(resize(leaf.astype(dtype), shape) for leaf in mapped.moments))
-    facts = lengths, summary, moments, mapped.options.controls.floor == 0
-    model = call(make_model, padded.sphere, padded.complex, *facts, light=True)
-    return resize_model(model, mapped.num_bases, complex.mask.shape, len(sphere.center))
-
-
-def _assigner(
-    complex: SimplexComplex, is_pruned: bool, light: bool
-) -> Callable[[jax.Array], Assignment]:
-    """The function that takes points (n, d) to their nearest simplices."""
-    slots = complex.mask.shape[1]
-    options: dict[str, Any] = {"schedule": "auto", "light": light}
-    index = functools.cache(lambda: call(index_complex, complex, light=True))
-
-    def by_search(points: jax.Array) -> Assignment:
-        hit = call(search, index(), Rows(points, 1, _SEARCHED_AT_ONCE), certify=False, **options)
-        return hit.simplex, resize(hit.weights, (None, slots))
-
-    def by_face(points: jax.Array) -> Assignment:
-        rows, radius = Rows(points, 1, _SEARCHED_AT_ONCE), np.ones((), points.dtype)
-        code = to_host(call(project_roughly, complex.bases, rows, radius, **options))
-        used, unknown = code.weights > 0, len(complex.mask)
-        order = np.argsort(np.where(used, code.indices, len(complex.bases)), axis=1)
-        indices, weights, used = (
-            np.take_along_axis(each, order, axis=1) for each in (code.indices, code.weights, used)
-        )
-        simplex: Any = np.array([numbers.get(x, unknown) for x in _faces(indices, used)], np.int32)
-        weights = resize(weights, (None, slots))
-        if (missing := simplex == unknown).any():
-            simplex[missing], weights[missing] = to_host(by_search(to_host(points)[missing]))
-        return simplex, weights
-
-    if is_pruned:
-        return by_search
-    # A second route. Unpruned, there may be a simplex for every row, and the search then takes
-    # quadratic time: docs/results/fitting.md. But a point's nearest simplex is its own face, if
-    # that was surveyed, and where the complex is known the host can look the face up.
-    faces: list[Face] = decide(_faces, complex.vertices, complex.mask, otherwise=[])
-    numbers = {face: number for number, face in enumerate(faces)}
-    return by_face if numbers else by_search
-
-
-def _faces(vertices: np.ndarray, mask: np.ndarray) -> list[Face]:
-    """The `vertices` (n, k) of each row that `mask` (n, k) marks, which come first."""
-    sizes = mask.sum(axis=1).tolist()
-    return [tuple(row[:size]) for row, size in zip(vertices.tolist(), sizes, strict=True)]

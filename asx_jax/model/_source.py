@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from asx_jax._runtime import ArrayLike, checks, to_host
+from asx_jax._runtime import ArrayLike, Axes, checks, to_host
+from asx_jax.dictionary import draw_rows, make_pool
 from asx_jax.sphere import Moments, as_rounded, pooled_moments, weighted_moments
 
 _CHUNK_ROWS, _CHUNK_FLOATS = 16384, 2**22
+_SAMPLE_ROWS, _SAMPLE_FLOATS = 2**18, 2**26
 
 Chunk = tuple[np.ndarray, np.ndarray]
 Data = ArrayLike | Iterable[ArrayLike] | Callable[[], Iterable[ArrayLike]]
-
-_SAMPLE_ROWS, _SAMPLE_FLOATS = 2**18, 2**26
 
 
 class Sample(NamedTuple):
@@ -226,3 +226,12 @@ def _keep_highest(parts: list[_Kept], size: int, threshold: float) -> float:
             parts[index] = _Kept._make(array[part.priority > threshold] for array in part)
         parts[:] = [part for part in parts if len(part.rows)]
     return threshold
+
+
+def draw_samples(sample: Sample, *, sizes: tuple[int, ...], axes: Axes) -> list[Sample]:
+    """Smaller samples of these sizes, with rows from every device."""
+    pool, samples = make_pool(sample.points, sample.weight, axes), []
+    for size in sizes:
+        rows, weight = draw_rows(jax.random.key(0), pool, size, axes)
+        samples.append(Sample(pool.points[rows], weight, sample.length[rows]))
+    return jax.lax.all_gather(samples, axes, tiled=True)
