@@ -79,6 +79,11 @@ class Run(NamedTuple):
     converged: jax.Array
     invalid: jax.Array
 
+    def is_finished(self, max_steps: int) -> bool:
+        """Whether every start has converged or run out of steps. This reads them on the host."""
+        converged, step = jax.device_get((self.converged, self.state.step))
+        return bool(np.all(converged | (step == max_steps)))
+
 
 class Survey(NamedTuple):
     """Where n rows project to."""

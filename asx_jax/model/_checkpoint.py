@@ -6,19 +6,35 @@ import jax
 import numpy as np
 
 from asx_jax import _archive
-from asx_jax._runtime import to_host
+from asx_jax._runtime import resize, to_host
 from asx_jax.dictionary import Run
+from asx_jax.model._options import Request
 
 _VERSION = 2
 _IF_ABSENT = {"standardize": False, "num_starts": 1, "nonnegative": False}  # from an older file
 
 
 class Checkpoint:
-    """The file of one run, which `identity` tells from any other: its data, key and settings."""
+    """The file of one run, which its data, key and settings tell from any other."""
 
-    def __init__(self, path: _archive.PathLike, identity: dict[str, object]) -> None:
-        self._path, self._identity = path, identity
+    def __init__(self, path: _archive.PathLike, request: Request, digests: np.ndarray) -> None:
+        """`digests` (processes, 2) are those of each process's data, and of its sample."""
         _archive.check_writable(path)
+        self._path, settings, controls = path, request.settings, request.options.controls
+        self._identity = {
+            "data": digests[:, 0].tobytes().hex(),
+            "sample": digests[:, 1].tobytes().hex(),
+            "key": to_host(jax.random.key_data(request.key)).tolist(),
+            "num_bases": settings.num_bases,
+            "sphere": request.sphere,
+            "radius": float(controls.radius),
+            "batch_size": settings.batch_size,
+            "max_steps": settings.max_steps,
+            "tolerance": float(controls.tolerance),
+            "standardize": request.standardize,
+            "num_starts": settings.num_starts,
+            "nonnegative": bool(controls.floor == 0),
+        }
 
     def save(self, run: Run) -> None:
         header = {"kind": "checkpoint", "version": _VERSION, "identity": self._identity}
@@ -47,6 +63,13 @@ class Checkpoint:
             )
         arrays = jax.tree.unflatten(jax.tree.structure(fresh), [saved[name] for name in expected])
         return jax.tree.map(_as_leaf, arrays, fresh)
+
+
+def resized(run: Run, like: Run) -> Run:
+    """A run's padding is all zero, so cutting it off loses nothing."""
+    return jax.tree.map(
+        lambda x, y: x if np.shape(x) == np.shape(y) else resize(x, y.shape), run, like
+    )
 
 
 def _stored(run: Run) -> dict[str, np.ndarray]:

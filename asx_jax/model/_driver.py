@@ -7,7 +7,6 @@ a stream, share the work among processes, save checkpoints, show progress, and w
 import contextlib
 import dataclasses
 import functools
-import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -17,28 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from asx_jax._linalg import relative
-from asx_jax._runtime import ArrayLike, Weighted, call, checks, resize, to_device, to_host
-from asx_jax.dictionary import (
-    FitInfo,
-    Run,
-    Settings,
-    advance_run,
-    finish_run,
-    learn_bases,
-    start_run,
-    with_room,
-)
-from asx_jax.model._checkpoint import Checkpoint
+from asx_jax._runtime import Weighted, call, checks, resize, to_device, to_host
+from asx_jax.dictionary import FitInfo, advance_run, finish_run, learn_bases, start_run, with_room
+from asx_jax.model._checkpoint import Checkpoint, resized
 from asx_jax.model._encode import on_sphere
 from asx_jax.model._misleading import warn_if_misleading, warn_if_negative, without_outliers
 from asx_jax.model._model import FEWEST_BASES, Model
-from asx_jax.model._options import FitOptions, warn_unconverged
+from asx_jax.model._options import FitOptions, Request, warn_unconverged
 from asx_jax.model._process_group import ProcessGroup
 from asx_jax.model._progress import Progress
-from asx_jax.model._source import Data, FirstPass, Sample, Source, digest, first_pass, is_stream
+from asx_jax.model._source import FirstPass, Sample, Source, digest, first_pass, is_stream
 from asx_jax.projection import Status
 from asx_jax.sphere import (
-    Kind,
     Moments,
     SphereMap,
     column_moments,
@@ -54,22 +43,6 @@ _NO_DERIVATIVE = (
     "fit makes discrete choices, so it has no derivative; pass its inputs through "
     "jax.lax.stop_gradient, and differentiate train_step or the calls that use the model"
 )
-
-
-class Request(NamedTuple):
-    """What a call of `fit` asks for."""
-
-    key: jax.Array
-    data: Data
-    sample_weight: ArrayLike | None
-    sphere: Kind
-    standardize: bool
-    keep_outliers: bool
-    settings: Settings
-    options: FitOptions
-    max_rows: int | None
-    checkpoint: str | os.PathLike[str] | None
-    progress: bool | None
 
 
 class Mapped(NamedTuple):
@@ -165,7 +138,7 @@ class HostDriver:
         if request.checkpoint is not None:
             digests = group.gather(np.array([[source.digest, digest(seen.rows, seen.weight)]]))
             with group.failing_together():
-                self._checkpoint = Checkpoint(request.checkpoint, self._identity(digests))
+                self._checkpoint = Checkpoint(request.checkpoint, request, digests)
 
         totals = group.gather(np.array([seen.total_weight]))
         means, stds = (group.gather(each[None]) for each in seen.moments)
@@ -186,24 +159,6 @@ class HostDriver:
         options = request.options.astype(sphere.center.dtype)
         return Mapped(sphere, moments, placed, width, num_rows, num_bases, options)
 
-    def _identity(self, digests: np.ndarray) -> dict[str, object]:
-        """What tells this fit's checkpoint from any other's."""
-        request, controls = self._request, self._request.options.controls
-        return {
-            "data": digests[:, 0].tobytes().hex(),
-            "sample": digests[:, 1].tobytes().hex(),
-            "key": self._key_data.tolist(),
-            "num_bases": request.settings.num_bases,
-            "sphere": request.sphere,
-            "radius": float(controls.radius),
-            "batch_size": request.settings.batch_size,
-            "max_steps": request.settings.max_steps,
-            "tolerance": float(controls.tolerance),
-            "standardize": request.standardize,
-            "num_starts": request.settings.num_starts,
-            "nonnegative": bool(controls.floor == 0),
-        }
-
     def learn_bases(self, mapped: Mapped) -> tuple[jax.Array, FitInfo]:
         group, checkpoint, rows = self._group, self._checkpoint, mapped.points
         key = jax.random.wrap_key_data(self._key_data, impl=jax.random.key_impl(self._request.key))
@@ -217,21 +172,21 @@ class HostDriver:
             start = functools.partial(start_run, settings=unpadded)
             shapes = jax.eval_shape(start, key, one_row, controls)
             with group.failing_together():
-                run = _resized(checkpoint.restore(_resized(run, shapes)), run)
+                run = resized(checkpoint.restore(resized(run, shapes)), run)
             if np.ptp(group.gather(to_host(run.state.step)[None]), axis=0).any():
                 raise ValueError("checkpoint must be one file, which every process can read")
 
         bar, due = self._bars.begin("learning bases", unit="steps"), time.monotonic()
-        while not _is_finished(run, settings.max_steps):
+        while not run.is_finished(settings.max_steps):
             step = to_host(run.state.step).max()
             run = call(advance_run, run, rows, controls, step + np.int32(1), settings=settings)
             if not np.isfinite(to_host(run.state.bases)).all():
                 raise ValueError(f"optimizer made the bases NaN or infinite after step {step}")
             if checkpoint is not None:
-                is_due = _is_finished(run, settings.max_steps) or time.monotonic() >= due
+                is_due = run.is_finished(settings.max_steps) or time.monotonic() >= due
                 with group.failing_together():
                     if group.rank == 0 and is_due:
-                        checkpoint.save(_resized(run, shapes))
+                        checkpoint.save(resized(run, shapes))
                         due = time.monotonic() + _SECONDS_BETWEEN_SAVES
             bar.set_postfix(loss=f"{to_host(run.monitored).min():.4g}", refresh=False)
             bar.update(int(to_host(run.state.step).max() - step))
@@ -298,14 +253,3 @@ def _distinct(points: Any, enough: int) -> np.ndarray:
         if len(seen) == enough:
             break
     return np.array(list(seen.values()))
-
-
-def _resized(run: Run, like: Run) -> Run:
-    """A run's padding is all zero, so cutting it off loses nothing."""
-    return jax.tree.map(
-        lambda x, y: x if np.shape(x) == np.shape(y) else resize(x, y.shape), run, like
-    )
-
-
-def _is_finished(run: Run, max_steps: int) -> bool:
-    return bool(np.all(to_host(run.converged) | (to_host(run.state.step) == max_steps)))

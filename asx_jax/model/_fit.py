@@ -9,9 +9,9 @@ from asx_jax._runtime import ArrayLike, Rows, bucket, call, checks, drive, prefe
 from asx_jax.complex import MAX_POINTS, SimplexComplex, activate_faces, is_small
 from asx_jax.dictionary import BATCH_SIZE, TOLERANCE, Optimizer, make_settings, survey
 from asx_jax.model._coefficients import fit_coefficients
-from asx_jax.model._driver import Mapped, Request, TraceDriver, host_driver
+from asx_jax.model._driver import Mapped, TraceDriver, host_driver
 from asx_jax.model._model import Model
-from asx_jax.model._options import check_map, make_options, prune_by
+from asx_jax.model._options import Request, check_map, make_options, prune_by
 from asx_jax.model._source import Data, draw_samples, sample_size
 from asx_jax.sphere import Kind
 

@@ -1,14 +1,17 @@
-"""The options that `fit` and `fit_classifier` share, beside the settings of their training."""
+"""What a call of `fit` asks for, and the options that it shares with `fit_classifier`."""
 
 import dataclasses
+import os
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from asx_jax._runtime import ArrayLike, checks
 from asx_jax.complex import MAX_POINTS, SimplexComplex, check_penalties, prune_checked
-from asx_jax.dictionary import Controls, WeightedPoints, make_controls
+from asx_jax.dictionary import Controls, Settings, WeightedPoints, make_controls
+from asx_jax.model._source import Data
 from asx_jax.projection import Schedule
 from asx_jax.sphere import KINDS, Kind, fit_warning
 
@@ -29,6 +32,22 @@ class FitOptions:
     def astype(self, dtype: np.dtype) -> "FitOptions":
         """The options with their floats in the dtype of the data."""
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, self)
+
+
+class Request(NamedTuple):
+    """The arguments of `fit`."""
+
+    key: jax.Array
+    data: Data
+    sample_weight: ArrayLike | None
+    sphere: Kind
+    standardize: bool
+    keep_outliers: bool
+    settings: Settings
+    options: FitOptions
+    max_rows: int | None
+    checkpoint: str | os.PathLike[str] | None
+    progress: bool | None
 
 
 def check_map(sphere: Kind, nonnegative: bool) -> None:
