@@ -133,8 +133,9 @@ class HostDriver:
         with group.failing_together():
             rng = np.random.default_rng([group.rank, *self._key_data.tolist()])
             seen = first_pass(self._bars.over(source, "reading"), request.max_rows, rng)
+            seen = seen._replace(names=source.feature_names)
             if request.standardize and not request.keep_outliers:
-                seen, self._mend = without_outliers(seen, source.feature_names)
+                seen, self._mend = without_outliers(seen)
         if request.checkpoint is not None:
             digests = group.gather(np.array([[source.digest, digest(seen.rows, seen.weight)]]))
             with group.failing_together():
@@ -146,7 +147,7 @@ class HostDriver:
         sphere = from_moments(request.sphere, request.standardize, moments, seen.rows.dtype)
         with group.failing_together():
             sample = sample_on_sphere(sphere, seen, self._total_weight)
-            warn_if_misleading(seen, sphere, source.feature_names)
+            warn_if_misleading(seen, sphere)
             if request.options.controls.floor == 0:
                 warn_if_negative(sample.points)
         del seen  # which is as large as the sample

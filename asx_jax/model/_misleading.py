@@ -35,14 +35,13 @@ def examine(
 ) -> None:
     """`warn_if_misleading` for rows (n, d) and weights (n,) that are all at hand."""
     seen = first_pass(Source(rows, weight), _ROWS_KEPT, np.random.default_rng(0))
+    seen = seen._replace(names=names)
     if sphere.column_scale is not None and not _far_row(seen, sphere):
-        seen, _ = without_outliers(seen, names)
-    warn_if_misleading(seen, sphere, names)
+        seen, _ = without_outliers(seen)
+    warn_if_misleading(seen, sphere)
 
 
-def without_outliers(
-    seen: FirstPass, names: tuple[str, ...] | None
-) -> tuple[FirstPass, Callable[[np.ndarray], np.ndarray]]:
+def without_outliers(seen: FirstPass) -> tuple[FirstPass, Callable[[np.ndarray], np.ndarray]]:
     """What was `seen`, with each outlying cell named and replaced by the mean of its column's rest.
 
     One such cell would set its column's deviation, and so flatten the column and hide itself. The
@@ -55,7 +54,7 @@ def without_outliers(
     is_outlier = outside(rows, limits)
     if not is_outlier.any():
         return seen, lambda rows: rows
-    for warning in outlier_warnings(rows, is_outlier, numbers, names, TableWarning):
+    for warning in outlier_warnings(rows, is_outlier, numbers, seen.names, TableWarning):
         checks.warn(warning)
     moments = np.array(seen.moments)
     for column in np.flatnonzero(is_outlier.any(axis=0)):
@@ -70,15 +69,11 @@ def without_outliers(
     return seen._replace(rows=mend(seen.rows), moments=Moments(*moments), farthest=far), mend
 
 
-def warn_if_misleading(seen: FirstPass, sphere: SphereMap, names: tuple[str, ...] | None) -> None:
+def warn_if_misleading(seen: FirstPass, sphere: SphereMap) -> None:
     """Warn of whatever in the data that was `seen` will spoil a fit through the map `sphere`."""
     if len(seen.rows) < _FEWEST_ROWS:
         return
-    culprit = (
-        _far_row(seen, sphere)
-        or _id_column(seen, some_rows(seen.rows), sphere, names)
-        or _large_column(seen, sphere, names)
-    )
+    culprit = _far_row(seen, sphere) or _id_column(seen, sphere) or _large_column(seen, sphere)
     for warning in filter(None, (culprit, _few_dimensions(seen, sphere))):
         checks.warn(warning)
 
@@ -113,10 +108,9 @@ def _far_row(seen: FirstPass, sphere: SphereMap) -> FitWarning | None:
     )
 
 
-def _id_column(
-    seen: FirstPass, rows: np.ndarray, sphere: SphereMap, names: tuple[str, ...] | None
-) -> FitWarning | None:
+def _id_column(seen: FirstPass, sphere: SphereMap) -> FitWarning | None:
     """Distinct integers that are nearly consecutive, or long codes among much smaller numbers."""
+    rows = some_rows(seen.rows)
     (whole,) = np.nonzero((rows == rows.round()).all(axis=0))
     ordered = np.sort(rows[:, whole], axis=0)
     low, high = ordered[0], ordered[-1]
@@ -129,12 +123,10 @@ def _id_column(
     if sphere.column_scale is None:
         remedy += ", or if it is a measurement pass {standardize}"
     cause = "looks like an id, with another integer in every row"
-    return _warning(cause, remedy, column=int(found[0]), names=names)
+    return _warning(cause, remedy, column=int(found[0]), names=seen.names)
 
 
-def _large_column(
-    seen: FirstPass, sphere: SphereMap, names: tuple[str, ...] | None
-) -> FitWarning | None:
+def _large_column(seen: FirstPass, sphere: SphereMap) -> FitWarning | None:
     """A column holds a third of what the map sees, and dwarfs the typical one."""
     mean, std = seen.moments
     size = np.hypot(mean, std) if sphere.kind == "normalize" else std
@@ -150,7 +142,7 @@ def _large_column(
         f"holds {fraction:.1%} of the {measure}, so the fit will all but ignore the small columns",
         "if their units differ, pass {standardize}",
         column=largest,
-        names=names,
+        names=seen.names,
     )
 
 

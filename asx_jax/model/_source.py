@@ -169,6 +169,7 @@ class FirstPass(NamedTuple):
     moments: Moments[np.ndarray]
     num_rows: int
     farthest: Outlier
+    names: tuple[str, ...] | None = None  # what warnings call the columns
 
 
 class _Kept(NamedTuple):

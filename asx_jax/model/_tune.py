@@ -106,7 +106,7 @@ def tune_bases(
 
     seen = first_pass(Source(data, sample_weight), None, rng, _MOST_ROWS)
     if given["standardize"] and not given["keep_outliers"]:
-        seen, _ = without_outliers(seen, None)
+        seen, _ = without_outliers(seen)
     sphere = from_moments(given["sphere"], given["standardize"], seen.moments, seen.rows.dtype)
     sample = sample_on_sphere(sphere, seen, seen.total_weight)
     sizes = _candidates(num_bases, len(sample.points) // 2)
