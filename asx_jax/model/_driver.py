@@ -77,9 +77,8 @@ class TraceDriver:
         rows, weight, options = checks.refuse_derivative(_NO_DERIVATIVE, given)
         good = jnp.isfinite(rows).all(axis=1) & jnp.isfinite(weight) & (weight > 0)
         controls = options.controls
-        numbers = jnp.stack(
-            jax.tree.leaves((options.penalties, controls.tolerance, controls.radius))
-        )
+        scalars = options.penalties, controls.tolerance, controls.radius
+        numbers = jnp.stack(jax.tree.leaves(scalars))
         self._valid = (good | (weight == 0)).all() & (controls.radius > 0)
         self._valid &= (jnp.isfinite(numbers) & (numbers >= 0)).all()
         weight = jnp.where(good, weight, 0)

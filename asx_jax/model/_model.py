@@ -90,11 +90,9 @@ def resize_model(model: Model, num_bases: int, shape: tuple[int, ...], num_colum
         bases=resize_points(model.sphere.kind, bases, num_columns),
     )
     given = jax.tree.leaves(model.correction)
-    if tuple(map(len, given)) != _sizes(
-        len(model.complex.bases), model.complex.mask.shape, len(model.sphere.center)
-    ):
+    if tuple(map(len, given)) != _field_lengths(model.complex, len(model.sphere.center)):
         given = [np.empty(0, bases.dtype)] * len(_NEUTRAL)
-    fields = zip(given, _sizes(num_bases, shape, num_columns), _NEUTRAL, strict=True)
+    fields = zip(given, _field_lengths(complex, num_columns), _NEUTRAL, strict=True)
     return Model(
         resize_sphere(model.sphere, num_columns),
         complex,
@@ -109,6 +107,6 @@ def correction_of(model: Model) -> SpreadCorrection:
     return cast(SpreadCorrection, model.correction)
 
 
-def _sizes(num_bases: int, shape: tuple[int, ...], num_columns: int) -> tuple[int, ...]:
-    """The lengths of a correction's fields."""
-    return num_bases, shape[0], shape[0], num_columns, num_columns
+def _field_lengths(complex: SimplexComplex, num_columns: int) -> tuple[int, ...]:
+    """Those of a correction that suits this complex."""
+    return len(complex.bases), len(complex.mask), len(complex.mask), num_columns, num_columns

@@ -77,9 +77,8 @@ def place_draws(model: Model, draws: tuple[jax.Array, ...]) -> jax.Array:
     (simplex, weights, normal), sphere, complex = draws, model.sphere, model.complex
     dense, (mean, std) = dense_weights(complex, simplex, weights), log_factor(model)
     correction = correction_of(model)
-    length = jnp.exp(mean[simplex] + std[simplex] * normal) / dot(
-        dense, 1 / correction.basis_length
-    )
+    factor = jnp.exp(mean[simplex] + std[simplex] * normal)
+    length = factor / dot(dense, 1 / correction.basis_length)
     about_origin = SphereMap(jnp.zeros_like(sphere.center), sphere.scale, sphere.kind)
     points = dot(dense, complex.bases)
     offsets = push_out(about_origin, points, length.astype(points.dtype))

@@ -82,9 +82,9 @@ class Source:
             yield rows.astype(first.dtype, copy=False)
 
     def _batches(self) -> Iterable[Any]:
-        data = self._data
-        is_table = len(getattr(data, "shape", ())) == 2 or not is_stream(data)
-        for table in [data] if is_table else data() if callable(data) else data:
+        is_table = len(getattr(self._data, "shape", ())) == 2 or not is_stream(self._data)
+        tables: Any = [self._data] if is_table else self._data
+        for table in tables() if callable(tables) else tables:
             yield from dense_slices(table)
 
 

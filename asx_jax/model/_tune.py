@@ -187,9 +187,8 @@ def _score(fits: list[tuple[np.ndarray, float]], spread: float) -> BasesScore:
         return float(sq_distances[linear_sum_assignment(sq_distances)].mean())
 
     bases, errors = zip(*fits, strict=True)
-    distance = np.sqrt(
-        np.mean([mismatch(*pair) for pair in zip(bases[::2], bases[1::2], strict=True)])
-    )
+    halves = zip(bases[::2], bases[1::2], strict=True)
+    distance = np.sqrt(np.mean([mismatch(one, other) for one, other in halves]))
     return BasesScore(
         num_bases=len(bases[0]),
         error=float(np.median(errors)),
