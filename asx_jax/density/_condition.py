@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from asx_jax._linalg import dot, norm
+from asx_jax._linalg import dot, einsum, norm
 from asx_jax._runtime import ArrayLike, Rows, call, checks
-from asx_jax.complex import SimplexComplex
+from asx_jax.complex import SimplexComplex, index_complex, search
 from asx_jax.density._density import (
     MAX_COLUMNS,
     Density,
@@ -19,17 +19,12 @@ from asx_jax.density._density import (
     FactorMixture,
     Measured,
     Posterior,
+    Recovery,
     check_density,
+    map_measurements,
     map_rows,
 )
-from asx_jax.density._measurement import (
-    Measurement,
-    Recovery,
-    as_cones,
-    map_measurements,
-    nearest_image,
-)
-from asx_jax.density._student import LARGEST_BATCHED, rounding
+from asx_jax.density._student import LARGEST_BATCHED, Measurement, rounding
 from asx_jax.model import data_complex
 from asx_jax.projection import Schedule, Status
 from asx_jax.sphere import SphereMap, in_data_units
@@ -368,3 +363,32 @@ def _recover_rows(
         simplex=found.simplex,
         status=jnp.where(is_valid, found.status, Status.INVALID.value),
     )
+
+
+def as_cones(complex: SimplexComplex, reach: jax.Array) -> SimplexComplex:
+    """Every simplex moved out to the length `reach`, and joined to the origin as vertex 0.
+
+    That leaves free each row's length, which the sphere map divided out.
+    """
+    return SimplexComplex(
+        bases=jnp.pad(reach * complex.bases, ((1, 0), (0, 0))),
+        vertices=jnp.pad(complex.vertices + 1, ((0, 0), (1, 0))),
+        mask=jnp.hstack([complex.mask.any(axis=1, keepdims=True), complex.mask]),
+        probability=complex.probability,
+        concentration=jnp.pad(complex.concentration, ((0, 0), (1, 0)), constant_values=1),
+    )
+
+
+def nearest_image(
+    complex: SimplexComplex, measurement: Measurement, observed: jax.Array, schedule: Schedule
+) -> Recovery:
+    """The paper's equation 7: the simplex S and weights b that minimise |M S b - O|^2; and S b.
+
+    The observations O (n, m) share one measurement M. The image of a complex under a linear map is
+    a complex too, so this is a search for the nearest simplex.
+    """
+    shown = dataclasses.replace(complex, bases=measurement.image(complex.bases))
+    hit = search(index_complex(shown), observed, schedule=schedule)
+    corners = complex.bases[complex.vertices[hit.simplex]]
+    points = einsum("nk,nkd->nd", hit.weights[:, : corners.shape[1]], corners)
+    return Recovery(points, hit.sq_distance, hit.simplex, hit.status)

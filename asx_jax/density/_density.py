@@ -6,6 +6,7 @@ covariance. So one Gaussian is conditioned in full, and each component then solv
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,19 +16,13 @@ import numpy as np
 from jax import lax
 
 from asx_jax._linalg import dot, einsum
-from asx_jax._runtime import checks
-from asx_jax.density._measurement import (
-    CPU_BLOCK,
-    Measurement,
-    first_row,
-    map_in_blocks,
-    map_measurements,
-)
+from asx_jax._runtime import checks, in_blocks
 from asx_jax.density._student import (
     EMPTY,
     LARGEST_BATCHED,
     ComponentPosterior,
     Conditional,
+    Measurement,
     condition_gaussians,
     draw_component,
     rounding,
@@ -35,11 +30,13 @@ from asx_jax.density._student import (
     whitening,
 )
 from asx_jax.model import Model, check_model
-from asx_jax.projection import Schedule, Status, register_result
+from asx_jax.projection import Schedule, Status, by_schedule, register_result
 
 _Result = TypeVar("_Result")
 
 MAX_COLUMNS = 2048  # a row with gaps of its own costs the cube of this
+# The floats in a block. A CPU's stay in its cache, and an accelerator's are enough to fill it.
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 3 * 2**19, 2**27
 _LANES = 16
 _SHORTLIST = 8  # components, of which a fit's own many predictions weigh no more
 
@@ -125,6 +122,24 @@ class Posterior:
     mean: jax.Array
     variance: jax.Array
     log_evidence: jax.Array
+    simplex: jax.Array
+    status: jax.Array
+
+
+@register_result
+@dataclasses.dataclass(frozen=True)
+class Recovery:
+    """The rows of a complex that best explain a measurement of each.
+
+    Attributes:
+        mean: Shape (..., d), in the data's units. It is NaN where the status is `INVALID`.
+        sq_distance: Shape (...,): from its image to what was observed, weighted.
+        simplex: Shape (...,), int32: the row of `density.model.complex` that it lies on.
+        status: Shape (...,), int32: a `Status`.
+    """
+
+    mean: jax.Array
+    sq_distance: jax.Array
     simplex: jax.Array
     status: jax.Array
 
@@ -296,5 +311,54 @@ def map_rows(
 
     footprint = count * (rank + 1) * (size + 2 * width) + 4 * size * max(size, width) + extra
     if size > LARGEST_BATCHED:  # one at a time, so that each is `alone` for `whitening`
-        footprint = max(footprint, CPU_BLOCK)
+        footprint = max(footprint, _CPU_BLOCK)
     return map_measurements(together, rows, seen if same_noise else None, footprint, schedule)
+
+
+def map_measurements(
+    f: Callable[[Any], _Result], rows: Any, seen: Any, footprint: int, schedule: Schedule
+) -> _Result:
+    """Apply `f`, which takes rows that share one measurement, to all at once or to each by itself.
+
+    They share it if their entries `seen` (n, m) are the same. With None they are known not to.
+    A row by itself works on `footprint` floats.
+    """
+
+    def apart(rows: Any) -> _Result:
+        return map_in_blocks(lambda row: first_row(f(_as_batch(row))), rows, footprint, schedule)
+
+    if seen is None or len(seen) < 2:
+        return apart(rows)
+    return lax.cond(jnp.all(seen == seen[:1]), f, apart, rows)
+
+
+def map_in_blocks(
+    f: Callable[[Any], _Result], rows: Any, footprint: int, schedule: Schedule
+) -> _Result:
+    """`vmap(f)(rows)` in bounded memory, where a row works on `footprint` floats.
+
+    `lax.map(batch_size=)` would compile `f` a second time, for the rows that are left over.
+    """
+
+    def mapped(rows: Any) -> _Result:
+        # XLA:CPU's reductions are many times slower beside an axis of length 1.
+        return _as_batch(f(first_row(rows))) if _count(rows) == 1 else jax.vmap(f)(rows)
+
+    small, large = (max(floats // footprint, 1) for floats in (_CPU_BLOCK, _ACCELERATOR_BLOCK))
+    if _count(rows) <= small:
+        return mapped(rows)
+    blocks = functools.partial(in_blocks, jax.checkpoint(mapped), rows)
+    return by_schedule(schedule, lambda: blocks(small), lambda: blocks(large))
+
+
+def first_row(rows: Any) -> Any:
+    """The first entry of each array (n, ...) in a pytree."""
+    return jax.tree.map(lambda leaf: leaf[0], rows)
+
+
+def _as_batch(row: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[None], row)
+
+
+def _count(rows: Any) -> int:
+    return len(jax.tree.leaves(rows)[0])

@@ -15,7 +15,6 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
 from asx_jax._linalg import cholesky_and_inverse, dot, einsum
-from asx_jax.density._measurement import Measurement
 
 DEGREES_OF_FREEDOM = 4
 EMPTY = -1e9  # the log weight of a component that has none; infinity would spoil derivatives
@@ -48,6 +47,20 @@ def whitening(covariance: jax.Array, *, alone: bool = False) -> tuple[jax.Array,
         _, whitener = cholesky_and_inverse(covariance.reshape(-1, size, size))
     whitener = whitener.reshape(covariance.shape)
     return whitener, -jnp.log(jnp.diagonal(whitener, axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+class Measurement(NamedTuple):
+    """A row x of d numbers is seen as the m numbers `gain * (matrix @ x) + noise`."""
+
+    matrix: jax.Array | None  # (m, d), or None for the identity
+    variance: jax.Array  # (m,): the noise's
+    # Shape (m,), or None for ones. A gain of 0 with a variance of 1 leaves an entry out.
+    gain: jax.Array | None = None
+
+    def image(self, rows: jax.Array) -> jax.Array:
+        """Shape (..., m): rows (..., d) as they are seen, without noise."""
+        shown = rows if self.matrix is None else dot(rows, self.matrix.T)
+        return shown if self.gain is None else shown * lax.broadcast_to_rank(self.gain, rows.ndim)
 
 
 class Conditional(NamedTuple):

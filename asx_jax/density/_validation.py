@@ -15,8 +15,7 @@ from jax.scipy.stats import norm
 
 from asx_jax._linalg import divide, dot
 from asx_jax.density._covariance import Cells, ColumnStatistics, FilledTable, first_used
-from asx_jax.density._density import FactorConditional, Measured, map_rows
-from asx_jax.density._measurement import first_row, map_in_blocks
+from asx_jax.density._density import FactorConditional, Measured, first_row, map_in_blocks, map_rows
 from asx_jax.projection import Schedule
 
 _NUM_FOLDS, _NUM_RUNS = 5, 40
