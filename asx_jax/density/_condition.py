@@ -95,7 +95,6 @@ def condition(
         [0.9, 0.8, 1.8]
     """
     checks.check_choice(method, "method", get_args(Method))
-    check_density(density)
     arguments = _as_problem(density, observed, matrix, noise, "observed")
     if method == "posterior":
         return call(_condition_rows, *arguments, schedule="auto")
@@ -126,7 +125,6 @@ def log_density(density: Density, rows: ArrayLike, *, noise: ArrayLike = 0.0) ->
         >>> bool(on > off)
         True
     """
-    check_density(density)
     arguments = _as_problem(density, rows, None, noise, "rows")
     return call(_log_density_rows, *arguments, schedule="auto")
 
@@ -149,8 +147,7 @@ def sample_conditional(
         density: From `fit_density`, over d columns.
         observed: Shape (..., m), as for `condition`. A row of NaN draws from the density itself.
         n: How many to draw for each row, as for multiple imputation.
-        matrix: As for `condition`.
-        noise: As for `condition`.
+        matrix, noise: As for `condition`.
 
     Returns:
         Shape (..., n, d). Under `jit`, the draws for a row that is not valid are NaN.
@@ -163,7 +160,6 @@ def sample_conditional(
         [0.5, 0.5]
     """
     key, n = checks.as_key(key), checks.as_count(n, "n")
-    check_density(density)
     problem, rows = _as_problem(density, observed, matrix, noise, "observed")
     batch = rows.tree[0].shape[: rows.batch_ndim]
     numbers = np.arange(math.prod(batch), dtype=np.uint32).reshape(batch)
@@ -175,6 +171,7 @@ def _as_problem(
     density: Density, observed: ArrayLike, matrix: ArrayLike | None, noise: ArrayLike, name: str
 ) -> tuple["InverseProblem", Rows]:
     """What all the rows have in common, and the rows (..., m), checked and in one dtype."""
+    check_density(density)
     names, size = density.model.feature_names, len(density.center)
     dtypes = [density.mean.dtype]
     if matrix is None:

@@ -21,7 +21,6 @@ from asx_jax.density._student import (
     EMPTY,
     LARGEST_BATCHED,
     ComponentPosterior,
-    Conditional,
     Measurement,
     condition_gaussians,
     draw_component,
@@ -179,35 +178,53 @@ class Measured(NamedTuple):
         return self._replace(values=self.values * (1 - hidden), seen=self.seen - hidden)
 
 
-class FactorConditional(NamedTuple):
+class FactorConditional:
     """A `FactorMixture`, ready for any m numbers that one measurement may give."""
 
-    mixture: FactorMixture
-    measurement: Measurement
-    size: jax.Array  # shape (): how many of the m are seen
-    # The shared Gaussian, conditioned. Its whitener whitens `image` and `loading`.
-    shared: Conditional
-    image: jax.Array  # (T, m): the means'
-    loading: jax.Array  # (T, r, m): the image of the factors
-    whitener: jax.Array  # (T, r, r): the inverse Cholesky factor of the precision of z
-    log_volume: jax.Array  # (T,)
-    mean: jax.Array  # (T, d): less what the shared Gaussian makes of its image
-    root: jax.Array  # (T, r, d): of the covariance that z leaves
+    def __init__(self, mixture: FactorMixture, matrix: jax.Array | None, row: Measured) -> None:
+        """Do the work that depends on a row's gaps and on its noise, but not on its values."""
+        variance = row.variance
+        if matrix is not None:  # whose rows may repeat each other
+            variance += dot(matrix**2, rounding(mixture.covariance))
+        self.mixture = mixture
+        self.measurement = Measurement(matrix, jnp.where(row.seen > 0, variance, 1), row.seen)
+        origin, covariance = jnp.zeros_like(mixture.mean[:1]), mixture.covariance[None]
+        self.shared = condition_gaussians(origin, covariance, self.measurement, alone=True)
+        self.image, self.mean = self._split(mixture.mean)  # (T, m) and (T, d)
+        self.loading, unexplained = self._split(mixture.factor)  # (T, r, m) and (T, r, d)
+
+        # XLA:CPU multiplies small matrices three times as fast if the result fills its SIMD lanes.
+        _, rank, size = self.loading.shape
+        spare = -rank % _LANES if size <= LARGEST_BATCHED else 0
+        padded = jnp.pad(self.loading.mT, ((0, 0), (0, 0), (0, spare)))
+        precision = dot(self.loading, padded)[..., :rank]  # (T, r, r): that of z
+        precision += jax.vmap(lambda own: jnp.diag(1 + rounding(own)))(precision)
+        self.whitener, log_volume = whitening(precision)
+        self.size = row.seen.sum()  # shape (): how many of the m are seen
+        self.log_volume = self.shared.log_volume + log_volume  # (T,)
+        self.root = dot(self.whitener, unexplained)  # (T, r, d): of the covariance that z leaves
+
+    def _split(self, vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The whitened image of vectors (..., d), and what the shared Gaussian leaves of them."""
+        # Masking the vectors, and not the whitener, keeps a `vmap`'s axis first. XLA would
+        # otherwise spend a fifth of its time on transposing.
+        white = dot(self.measurement.image(vectors), self.shared.whitener[0].T)
+        return white, vectors - dot(white, self.shared.gain[0])
 
     def infer(self, row: Measured) -> tuple[ComponentPosterior, jax.Array]:
         """What a row says of the components, and their means (T, d) given it."""
         (white,), (common,) = self.shared.update(row.values)
         miss = white[None] - self.image
-        pull = _apply(self.whitener, _apply(self.loading, miss))
-        latent = _combine(pull, self.whitener)
+        pull = einsum("trs,ts->tr", self.whitener, einsum("trm,tm->tr", self.loading, miss))
+        latent = einsum("tr,trs->ts", pull, self.whitener)
         # Woodbury's identity gives the same distance as a difference, which would lose digits.
-        left = miss - _combine(latent, self.loading)
+        left = miss - einsum("tr,trm->tm", latent, self.loading)
         sq_distance = jnp.sum(left**2, axis=1) + jnp.sum(latent**2, axis=1)
         mixture = self.mixture
         components = weigh(
             mixture.log_probability, self.log_volume, sq_distance, self.size, mixture.temperature
         )
-        return components, common[None] + self.mean + _combine(pull, self.root)
+        return components, common[None] + self.mean + einsum("tr,trd->td", pull, self.root)
 
     def summarise(self, row: Measured) -> Posterior:
         """The posterior given a row, in the mixture's units."""
@@ -239,51 +256,6 @@ class FactorConditional(NamedTuple):
         return jax.vmap(draw_one)(keys)
 
 
-def _apply(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
-    return einsum("tab,tb->ta", matrices, vectors)
-
-
-def _combine(weights: jax.Array, rows: jax.Array) -> jax.Array:
-    return einsum("ta,tab->tb", weights, rows)
-
-
-def _given(mixture: FactorMixture, matrix: jax.Array | None, one: Measured) -> FactorConditional:
-    """The work that depends on which entries are seen and on their noise, but not on the values."""
-    variance = one.variance
-    if matrix is not None:  # whose rows may repeat each other
-        variance += dot(matrix**2, rounding(mixture.covariance))
-    measurement = Measurement(matrix, jnp.where(one.seen > 0, variance, 1), one.seen)
-    origin = jnp.zeros_like(mixture.mean[:1])
-    shared = condition_gaussians(origin, mixture.covariance[None], measurement, alone=True)
-
-    def split(vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The whitened image of vectors (..., d), and what the shared Gaussian leaves of them."""
-        # Masking the vectors, and not the whitener, keeps a `vmap`'s axis first. XLA would
-        # otherwise spend a fifth of its time on transposing.
-        white = dot(measurement.image(vectors), shared.whitener[0].T)
-        return white, vectors - dot(white, shared.gain[0])
-
-    (image, mean), (loading, unexplained) = split(mixture.mean), split(mixture.factor)
-    # XLA:CPU multiplies small matrices three times as fast if the result fills its vector lanes.
-    _, rank, size = loading.shape
-    spare = -rank % _LANES if size <= LARGEST_BATCHED else 0
-    precision = dot(loading, jnp.pad(loading.mT, ((0, 0), (0, 0), (0, spare))))[..., :rank]
-    precision += jax.vmap(lambda own: jnp.diag(1 + rounding(own)))(precision)
-    whitener, log_volume = whitening(precision)
-    return FactorConditional(
-        mixture=mixture,
-        measurement=measurement,
-        size=one.seen.sum(),
-        shared=shared,
-        image=image,
-        loading=loading,
-        whitener=whitener,
-        log_volume=shared.log_volume + log_volume,
-        mean=mean,
-        root=dot(whitener, unexplained),
-    )
-
-
 def map_rows(
     f: Callable[..., _Result],
     mixture: FactorMixture,
@@ -305,7 +277,8 @@ def map_rows(
 
     def together(rows: tuple[Any, ...]) -> _Result:
         first = first_row(rows[0])
-        conditional = _given(mixture.near(first) if shortlist else mixture, matrix, first)
+        components = mixture.near(first) if shortlist else mixture
+        conditional = FactorConditional(components, matrix, first)
         footprint = 2 * count * (size + width) + extra
         return map_in_blocks(lambda row: f(conditional, *row), rows, footprint, schedule)
 
