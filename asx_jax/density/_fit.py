@@ -20,7 +20,7 @@ from asx_jax.density._screen import screen_cells, warn_of_rows
 from asx_jax.density._validation import folds_needed, starts, validate
 from asx_jax.model import Model, Progress, check_model, decode, encode, fit
 from asx_jax.projection import Schedule
-from asx_jax.sphere import FitWarning, Kind, as_rounded, column_label
+from asx_jax.sphere import FitWarning, Kind, as_rounded
 
 _MOST_DEFAULT_BASES, _MOST_DEFAULT_SIMPLICES, _ROWS_PER_SIMPLEX = 100, 64, 16
 _ROUNDS = (64, 3), (256, 4), (MAX_COLUMNS, 1)  # up to so many columns, so many rounds
@@ -107,7 +107,6 @@ def fit_density(
     if num_rounds is None:
         num_rounds = next(rounds for width, rounds in _ROUNDS if rows.shape[1] <= width)
     num_rounds = checks.as_count(num_rounds, "num_rounds")
-    checks.require(functools.partial(_check_columns, names), rows, weight)
     if num_bases is None:
         num_bases = min(math.ceil(math.sqrt(len(rows))), _MOST_DEFAULT_BASES)
     if max_simplices is None and options.get("prune", True):
@@ -238,13 +237,6 @@ def _is_complete(rows: np.ndarray, noise: np.ndarray) -> bool:
 
 def _has_sparse(rows: np.ndarray, weight: np.ndarray) -> bool:
     return bool(is_sparse(np.sum(~np.isnan(rows[weight > 0]), axis=0)).any())
-
-
-def _check_columns(names: tuple[str, ...] | None, rows: np.ndarray, weight: np.ndarray) -> None:
-    empty = np.flatnonzero((np.isnan(rows) | (weight == 0)[:, None]).all(axis=0))
-    if empty.size:
-        labels = checks.listed([column_label(int(column), names) for column in empty])
-        raise ValueError(f"data has nothing observed in {labels}; leave such columns out")
 
 
 def _as_settings(smoothing: Any, temperature: Any, dtype: np.dtype) -> tuple[Any, Any]:

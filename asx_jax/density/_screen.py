@@ -1,4 +1,4 @@
-"""Setting aside the cells and the rows that would spoil a density."""
+"""Finding the columns, the cells and the rows that would spoil a density."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from asx_jax._linalg import divide, dot, norm
 from asx_jax._runtime import checks
 from asx_jax.density._covariance import moments
 from asx_jax.density._student import rounding, whitening
-from asx_jax.sphere import column_limits, fit_warning, outlier_warnings, outside
+from asx_jax.sphere import column_label, column_limits, fit_warning, outlier_warnings, outside
 
 _COARSE = 1e3  # times its range from 0, beyond which a column is fitted about its mean
 _TRIMMED, _CONCENTRATIONS, _RIDGE = 0.05, 3, 1e-3  # a share of the rows is trimmed, so many times
@@ -25,6 +25,10 @@ def screen_cells(
     but for columns such as timestamps, whose digits it saves from rounding.
     """
     rows = np.where(weight[:, None] > 0, rows, np.nan).astype(np.result_type(rows.dtype, dtype))
+    empty = np.flatnonzero(np.isnan(rows).all(axis=0))
+    if empty.size:
+        labels = checks.listed([column_label(int(column), names) for column in empty])
+        raise ValueError(f"data has nothing observed in {labels}; leave such columns out")
     limits = None
     if not keep:
         limits, largest = column_limits(rows), np.finfo(dtype).max
@@ -60,9 +64,8 @@ def remoteness(rows: jax.Array, weight: jax.Array, distinct: jax.Array) -> jax.A
 
     distance, tail = (x[-1] for x in lax.scan(concentrate, weight, length=_CONCENTRATIONS)[1])
     is_jump = tail[:-1] > tail[1:] * jnp.maximum(_LEAST_JUMP, tail[1:])
-    is_jump &= (lax.iota(np.int32, most) < trimmed) & (
-        distinct >= _FEWEST_PER_COLUMN * len(variance)
-    )
+    is_jump &= lax.iota(np.int32, most) < trimmed
+    is_jump &= distinct >= _FEWEST_PER_COLUMN * len(variance)
     return jnp.where(distance >= jnp.min(tail[:-1], where=is_jump, initial=jnp.inf), distance, 0)
 
 
