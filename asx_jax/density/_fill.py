@@ -25,11 +25,10 @@ from asx_jax.sphere import from_moments, varies, weighted_moments
 _MOST_ROWS, _SCORED_ROWS = 4096, 256  # that the Gaussian is learned from, and judged by
 _HIDDEN = 0.1  # of the scored rows' cells
 _FALL, _LEAST_RIDGE, _PATIENCE = 2.5, 1e-5, 3
-_ROUGH, _FINE = (1e-2, 16), (1e-3, 48)  # the tolerance and the most steps of a solve
+_Effort = tuple[float, int]  # the tolerance and the most steps of a solve
+_ROUGH, _FINE = (1e-2, 16), (1e-3, 48)
 _LEAST_VARIANCE = 1e-8
-_OVERSHOOT = (
-    1.25  # a density has learned from the old fill and clings to it, so steps are lengthened
-)
+_OVERSHOOT = 1.25  # lengthens a refill, since a density clings to the fill that it learned from
 _RIDGES = np.logspace(3, -5, 25)  # that a sparse column's regression tries
 
 
@@ -37,6 +36,33 @@ class _Gaussian(NamedTuple):
     mean: jax.Array
     whitener: jax.Array
     ridge: jax.Array
+
+    def solve(
+        self, key: jax.Array, observed: Measured, start: jax.Array, num_means: int, effort: _Effort
+    ) -> jax.Array:
+        """Conditional means for the first of rows (n, d), and draws for the rest, from a `start`.
+
+        Both minimise a sum of squares. For a draw, each term's target is perturbed by its noise.
+        """
+        tolerance, max_steps = effort
+        free = 1 - observed.is_exact.astype(start.dtype)
+        trust = divide(free * observed.seen, jnp.maximum(observed.variance, _LEAST_VARIANCE))
+        precision = dot(self.whitener.T, self.whitener)
+        normal = jax.random.normal(key, (2, len(start) - num_means, len(precision)), start.dtype)
+        push = dot(normal[0], self.whitener) + jnp.sqrt(trust[num_means:]) * normal[1]
+        downhill = jnp.pad(push, ((num_means, 0), (0, 0))) + dot(self.mean[None] - start, precision)
+        downhill += trust * (observed.values - start)
+
+        def step_of_row(downhill: jax.Array, free: jax.Array, trust: jax.Array) -> jax.Array:
+            return cg(
+                lambda step: free * (dot(step, precision) + trust * step),
+                free * downhill,
+                M=lambda residual: residual / (jnp.diagonal(precision) + trust),
+                tol=tolerance,
+                maxiter=max_steps,
+            )[0]
+
+        return start + jax.vmap(step_of_row)(downhill, free, trust)
 
 
 class _Fill(NamedTuple):
@@ -91,20 +117,19 @@ def first_fill(
     original = originals(mixed, schedule)
     novelty = 1 / jnp.zeros_like(weight).at[original].add(1)[original]
     # A constant's gaps are as good as seen. Draws in them would tie it to the other columns.
-    known = Measured(
-        *(jnp.where(is_constant[None], *x) for x in zip((0, 1, 0), mixed, strict=True))
-    )
+    exact_zero = 0, 1, 0  # a value, seen, with no noise
+    pairs = zip(exact_zero, mixed, strict=True)
+    known = Measured(*(jnp.where(is_constant[None], *pair) for pair in pairs))
     gaussian_key, last_key = jax.random.split(jax.random.fold_in(key, 2))
     gaussian = _learn(gaussian_key, *jax.tree.map(lambda x: x[:_MOST_ROWS], (known, share)))
     twice = jax.tree.map(lambda leaf: jnp.tile(leaf, (2, 1)), known)
-    mean, draw = jnp.split(_solve(last_key, gaussian, twice, twice.values, len(rows), *_FINE), 2)
+    mean, draw = jnp.split(gaussian.solve(last_key, twice, twice.values, len(rows), _FINE), 2)
     fill = _Fill(mean, draw - mean, gaussian.ridge, is_constant / count**2)
     if has_sparse:
         fill = _regress_sparse(last_key, gaussian, known, share, novelty, fill)
 
-    remote = jnp.where(
-        keep_outliers, 0, remoteness(fill.mean, share, jnp.where(share > 0, novelty, 0).sum())
-    )
+    num_distinct = jnp.where(share > 0, novelty, 0).sum()
+    remote = jnp.where(keep_outliers, 0, remoteness(fill.mean, share, num_distinct))
     share = jnp.where(remote > 0, 0, share)
 
     back = jnp.zeros_like(order).at[order].set(lax.iota(order.dtype, len(order)))
@@ -112,10 +137,8 @@ def first_fill(
     filled = jnp.where(is_given, rows, center[None] + scale[None] * fill.mean[back])
     errors, fold = moments(fill.error, share)[1], folds(weight)[order][original]
     columns = ColumnStatistics(center, scale, errors, fill.ridge, fill.optimism)
-    return columns, (
-        FilledTable(observed, filled, share[back], fold[back], novelty[back]),
-        remote[back],
-    )
+    filled_table = FilledTable(observed, filled, share[back], fold[back], novelty[back])
+    return columns, (filled_table, remote[back])
 
 
 def predict(mixture: FactorMixture, observed: Measured, *, schedule: Schedule) -> Posterior:
@@ -153,7 +176,7 @@ def _learn(key: jax.Array, observed: Measured, weight: jax.Array) -> _Gaussian:
         mean, covariance = moments(rows[scored:], weight)
         whitener, _ = whitening(covariance + jnp.diag(ridge + rounding(covariance)), alone=True)
         gaussian = _Gaussian(mean, whitener, ridge)
-        rows = _solve(jax.random.fold_in(round_key, number), gaussian, both, rows, scored, *_ROUGH)
+        rows = gaussian.solve(jax.random.fold_in(round_key, number), both, rows, scored, _ROUGH)
         miss = hidden[:scored] * (rows[:scored] - observed.values[:scored])
         error = dot(weight[:scored], jnp.sum(miss**2, axis=1))
         best = jax.tree.map(lambda *pair: jnp.where(error < least_error, *pair), gaussian, best)
@@ -166,41 +189,6 @@ def _learn(key: jax.Array, observed: Measured, weight: jax.Array) -> _Gaussian:
     standard = _Gaussian(jnp.zeros(width, one.dtype), jnp.eye(width, dtype=one.dtype), one)
     first = _Round(jnp.int32(0), both.values, one, standard, jnp.inf * one)
     return lax.while_loop(goes_on, improve, first).best
-
-
-def _solve(
-    key: jax.Array,
-    gaussian: _Gaussian,
-    observed: Measured,
-    start: jax.Array,
-    num_means: int,
-    tolerance: float,
-    max_steps: int,
-) -> jax.Array:
-    """Conditional means for the first of rows (n, d), and draws for the rest, from a `start`.
-
-    Both minimise a sum of squares. For a draw, each term's target is perturbed by its own noise.
-    """
-    free = 1 - observed.is_exact.astype(start.dtype)
-    trust = divide(free * observed.seen, jnp.maximum(observed.variance, _LEAST_VARIANCE))
-    precision = dot(gaussian.whitener.T, gaussian.whitener)
-    normal = jax.random.normal(key, (2, len(start) - num_means, len(precision)), start.dtype)
-    push = dot(normal[0], gaussian.whitener) + jnp.sqrt(trust[num_means:]) * normal[1]
-
-    def solve_row(x: jax.Array, push: jax.Array, values: jax.Array, *masks: jax.Array) -> jax.Array:
-        free, trust = masks
-        downhill = push + dot(gaussian.mean - x, precision) + trust * (values - x)
-        step, _ = cg(
-            lambda step: free * (dot(step, precision) + trust * step),
-            free * downhill,
-            M=lambda residual: residual / (jnp.diagonal(precision) + trust),
-            tol=tolerance,
-            maxiter=max_steps,
-        )
-        return x + step
-
-    push = jnp.pad(push, ((num_means, 0), (0, 0)))
-    return jax.vmap(solve_row)(start, push, observed.values, free, trust)
 
 
 def is_sparse(count: Any) -> Any:
@@ -224,7 +212,7 @@ def _regress_sparse(
     seen = observed.seen * (weight > 0)[:, None]
     sparse = is_sparse(seen.sum(axis=0))
     rest = observed.without(observed.seen * sparse[None])
-    guess = _solve(key, gaussian, rest, rest.values, len(weight), *_FINE)
+    guess = gaussian.solve(key, rest, rest.values, len(weight), _FINE)
     ridges, everyone = jnp.asarray(_RIDGES, weight.dtype), weight / weight.sum()
     predictors, their_errors = (jnp.where(sparse[None], 0, x) for x in (guess, fill.error))
     order = jnp.argsort(~sparse)
