@@ -101,6 +101,10 @@ class FilledTable(NamedTuple):
     fold: jax.Array  # (n,)
     novelty: jax.Array  # (n,): 1 / k for each of k copies, so that its sum counts distinct rows
 
+    def shuffled(self, key: jax.Array) -> "FilledTable":
+        order = shuffled(key, self.weight)
+        return jax.tree.map(lambda leaf: leaf[order], self)
+
 
 class ColumnStatistics(NamedTuple):
     """What filling a table has found of its columns."""
@@ -114,8 +118,8 @@ class ColumnStatistics(NamedTuple):
     optimism: jax.Array
 
 
-class Cells(NamedTuple):
-    """What T components are made of."""
+class SimplexMoments(NamedTuple):
+    """The statistics of T simplices, of which a density's components are made."""
 
     mass: jax.Array  # (T,): the weight of each simplex's rows
     mean: jax.Array  # (T, d): their mean
@@ -149,7 +153,7 @@ def summarise(
     *,
     count: int,
     rank: int,
-) -> Cells:
+) -> SimplexMoments:
     """The statistics of `count` simplices, without one fold. None gets a full covariance.
 
     The `rows` are a table, with each row's simplex (n,) and its point (n, d) on that.
@@ -180,7 +184,7 @@ def summarise(
         return dot(_leading(white, start).T, root)
 
     factors = lax.map(factor, jnp.arange(count, dtype=simplex.dtype))
-    return Cells(mass, mean, factors, residual, overall)
+    return SimplexMoments(mass, mean, factors, residual, overall)
 
 
 def _leading(matrix: jax.Array, start: jax.Array) -> jax.Array:

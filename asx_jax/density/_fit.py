@@ -13,7 +13,7 @@ from jax import lax
 
 from asx_jax._runtime import ArrayLike, Rows, Weighted, bucket, call, checks, decide, resize
 from asx_jax.density._condition import checked_noise
-from asx_jax.density._covariance import Cells, ColumnStatistics, FilledTable, shuffled, summarise
+from asx_jax.density._covariance import ColumnStatistics, FilledTable, SimplexMoments, summarise
 from asx_jax.density._density import MAX_COLUMNS, Density, FactorMixture
 from asx_jax.density._fill import first_fill, is_sparse, predict, refill
 from asx_jax.density._screen import screen_cells, warn_of_rows
@@ -26,6 +26,7 @@ _MOST_DEFAULT_BASES, _MOST_DEFAULT_SIMPLICES, _ROWS_PER_SIMPLEX = 100, 64, 16
 _ROUNDS = (64, 3), (256, 4), (MAX_COLUMNS, 1)  # up to so many columns, so many rounds
 _ROUGH = 0.02  # the tolerance of the model that only serves to fill the table
 
+_Settings = tuple[Any, Any]  # the shares (4,) and the temperature; NaN for what is yet to be chosen
 _padded = functools.partial(Weighted, divided=False)
 
 
@@ -63,7 +64,7 @@ def fit_density(
         key: A random key.
         data: Shape (n, d), with d up to 2,048. NaN marks a gap. A DataFrame's names are kept.
         num_bases: As for `fit`. By default the square root of n, up to 100.
-        sphere: As for `fit`.
+        sphere, progress: As for `fit`.
         standardize: As for `fit`. Columns in different units need it.
         noise: The standard deviation of each cell's error: one for all, or shape (d,) or (n, d).
             The density is then that of the rows without their noise.
@@ -79,7 +80,6 @@ def fit_density(
         model: A fitted model of these columns, to use in place of a new one.
         keep_outliers: A row far from all the others is left out, and outside `jit` a cell far from
             the rest of its column is taken for a gap. True keeps both.
-        progress: As for `fit`.
         options: Further keywords of `fit`, such as `radius`.
 
     Warns:
@@ -120,46 +120,43 @@ def fit_density(
     if decide(_is_complete, rows, noise, otherwise=False):
         num_rounds = 1  # they would all be the same, and each costs a whole fit
     order_key, rank = jax.random.fold_in(key, 1), min(rank, rows.shape[1])
-    num_folds = folds_needed(rows.shape[1])
+
+    def fit_model(table: FilledTable, is_rough: bool) -> Model:
+        filled = call(jnp.add, table.filled, origin[None]) if origin.any() else table.filled
+        keywords = {"tolerance": _ROUGH} | options | {"checkpoint": None} if is_rough else options
+        with checks.muted(FitWarning) if is_rough else contextlib.nullcontext():
+            fitted = fit(key, filled, num_bases, sphere, sample_weight=table.weight, **keywords)
+        return dataclasses.replace(fitted, feature_names=names)
 
     with contextlib.closing(Progress(progress)) as bars:
         bar = bars.begin("fitting the density", 2 * num_rounds + 1, "stages")
-        cells = rows, noise.__array_namespace__().broadcast_to(noise, rows.shape), weight
+        cells = _padded((rows, noise.__array_namespace__().broadcast_to(noise, rows.shape), weight))
         has_sparse = decide(_has_sparse, rows, weight, otherwise=True)
         static = {"standardize": bool(standardize), "has_sparse": has_sparse, "schedule": "auto"}
-        columns, padded = call(
-            first_fill, order_key, np.bool_(keep_outliers), _padded(cells), **static
-        )
+        columns, padded = call(first_fill, order_key, np.bool_(keep_outliers), cells, **static)
         table, remoteness = jax.tree.map(lambda leaf: resize(leaf, (len(rows),)), padded)
         checks.require(warn_of_rows, remoteness)
 
         own: Any = model
-        for left in reversed(range(num_rounds)):
+        for rounds_left in reversed(range(num_rounds)):
             bar.update()
-            if model is None and (own is None or not left):  # the rounds between keep the first
-                keywords = (
-                    {"tolerance": _ROUGH} | options | {"checkpoint": None} if left else options
-                )
-                filled = call(jnp.add, table.filled, origin[None]) if origin.any() else table.filled
-                with checks.muted(FitWarning) if left else contextlib.nullcontext():
-                    own = fit(
-                        key, filled, num_bases, sphere, sample_weight=table.weight, **keywords
-                    )
-                own = dataclasses.replace(own, feature_names=names)
+            # The rounds between the first and the last keep the first's model.
+            if model is None and (own is None or not rounds_left):
+                own = fit_model(table, is_rough=rounds_left > 0)
             moved = _about(own, origin)
             code = encode(moved, table.filled)
             coded = _padded((table, code.simplex, decode(moved, code))).placed()
             sizes = {"count": bucket(len(own.complex.mask), 8), "rank": rank}
-            without = functools.partial(call, summarise, order_key, columns, **sizes)
-            whole = without(np.int32(-1), coded)
+            without_fold = functools.partial(call, summarise, order_key, columns, **sizes)
+            whole = without_fold(np.int32(-1), coded)
             bar.update()
-            if left:
+            if rounds_left:
                 mixture = call(_untuned, whole, columns, given, light=True)
                 found = call(predict, mixture, Rows(table.observed, 1, (256,)), schedule="auto")
                 columns, filled = call(refill, columns, _padded((table, found)), light=True)
                 table = table._replace(filled=resize(filled, (len(rows),)))
 
-        folds = [without(np.int32(fold), coded) for fold in range(num_folds)]
+        folds = [without_fold(np.int32(k), coded) for k in range(folds_needed(rows.shape[1]))]
         arguments = order_key, whole, folds, columns, given, origin, _padded((table, code.length))
         fields = jax.block_until_ready(call(_tuned, *arguments, schedule="auto"))
     for name in ("logits", "mean", "factor"):
@@ -175,16 +172,16 @@ def _about(model: Model, origin: np.ndarray) -> Model:
     return dataclasses.replace(model, sphere=sphere)
 
 
-def _untuned(cells: Cells, columns: ColumnStatistics, given: tuple[Any, Any]) -> FactorMixture:
-    return cells.smoothed(starts(columns, jnp.append(*given))[0])
+def _untuned(whole: SimplexMoments, columns: ColumnStatistics, given: _Settings) -> FactorMixture:
+    return whole.smoothed(starts(columns, jnp.append(*given))[0])
 
 
 def _tuned(
     key: jax.Array,
-    whole: Cells,
-    folds: list[Cells],
+    whole: SimplexMoments,
+    folds: list[SimplexMoments],
     columns: ColumnStatistics,
-    given: tuple[jax.Array, jax.Array],
+    given: _Settings,
     origin: jax.Array,
     rows: tuple[FilledTable, jax.Array],
     *,
@@ -195,11 +192,7 @@ def _tuned(
     The `rows` are the table, and the lengths (n,) that the sphere map divided out.
     """
     (table, length), settings = lax.stop_gradient((rows, jnp.append(*given)))
-    order, cells = shuffled(key, table.weight), jax.tree.map(lambda *x: jnp.stack(x), *folds)
-    mixed, hide_key = jax.tree.map(lambda leaf: leaf[order], table), jax.random.fold_in(key, 3)
-    settings, spread, inflation = validate(
-        hide_key, whole, cells, mixed, columns, settings, schedule
-    )
+    settings, spread, inflation = validate(key, whole, folds, table, columns, settings, schedule)
     mixture = whole.smoothed(settings)
     # The tails and the spread will scale the optimism too, so it is divided by both.
     covariance = mixture.covariance + jnp.diag(columns.optimism / (inflation * spread**2))
@@ -239,19 +232,17 @@ def _has_sparse(rows: np.ndarray, weight: np.ndarray) -> bool:
     return bool(is_sparse(np.sum(~np.isnan(rows[weight > 0]), axis=0)).any())
 
 
-def _as_settings(smoothing: Any, temperature: Any, dtype: np.dtype) -> tuple[Any, Any]:
-    """The shares (4,) and the temperature, with NaN for what is yet to be chosen."""
-
+def _as_settings(smoothing: Any, temperature: Any, dtype: np.dtype) -> _Settings:
     def check(shares: np.ndarray) -> None:
         if not (np.isfinite(shares).all() and shares.min() >= 0 and shares[1:].any()):
             raise ValueError("smoothing must be finite, not negative, and not 0 after its first")
 
-    shares, unknown = np.full(4, np.nan, dtype), np.asarray(np.nan, dtype)
+    shares = np.full(4, np.nan, dtype)
     if smoothing is not None:
         shares = checks.as_float(smoothing, "smoothing").astype(dtype)
         if shares.shape != (4,):
             raise ValueError(f"smoothing must be four shares, not of shape {shares.shape}")
         checks.require(check, shares)
     if temperature is None:
-        return shares, unknown
+        return shares, np.asarray(np.nan, dtype)
     return shares, checks.as_scalar(temperature, "temperature", dtype)

@@ -14,7 +14,7 @@ from jax import lax
 from jax.scipy.stats import norm
 
 from asx_jax._linalg import divide, dot
-from asx_jax.density._covariance import Cells, ColumnStatistics, FilledTable, first_used
+from asx_jax.density._covariance import ColumnStatistics, FilledTable, SimplexMoments, first_used
 from asx_jax.density._density import FactorConditional, Measured, first_row, map_in_blocks, map_rows
 from asx_jax.projection import Schedule
 
@@ -26,9 +26,7 @@ _SEARCHED_ROWS, _SEARCHED_CELLS = 64, 2**14  # the most of a fold that the searc
 _CALIBRATED = 3  # times as many rows set the spreads
 _HIDDEN = 0.2  # of a held-out row's cells, where there are no gaps to imitate
 _LEAST_NEED = 0.05  # a column counts for its share of gaps, plus this
-_LIKELIHOOD_SHARE = (
-    0.1  # of the loss. It has no bound on discrete columns, and more would take over
-)
+_LIKELIHOOD_SHARE = 0.1  # of the loss; more would take over, as discrete columns give it no bound
 _GROWTH, _REVERSAL = 1.3, -0.7  # a step grows if it helped, and else turns back
 _SWEPT, _SWEEPS = 160 * 64, (3, 7)  # a table of few columns times simplices can afford more sweeps
 
@@ -61,9 +59,8 @@ def originals(observed: Measured, schedule: Schedule) -> jax.Array:
     surprise = jnp.log((1 + both.sum(axis=(0, 1))) / (1 + agree.sum(axis=(0, 1))))
     values, seen = observed.values[:_ORIGINALS], observed.seen[:_ORIGINALS]
     terms = jnp.hstack([values**2, -2 * values, seen])
-    needed = jnp.log(
-        1 + seen.any(axis=1).sum(dtype=seen.dtype)
-    )  # less than one row agrees by chance
+    # With this much surprise, less than one row agrees by chance.
+    needed = jnp.log(1 + seen.any(axis=1).sum(dtype=seen.dtype))
 
     def first(row: tuple[Measured, jax.Array]) -> jax.Array:
         own, number = row
@@ -98,8 +95,8 @@ def starts(columns: ColumnStatistics, given: jax.Array) -> jax.Array:
 
 def validate(
     key: jax.Array,
-    whole: Cells,
-    cells: Cells,
+    whole: SimplexMoments,
+    outside_folds: list[SimplexMoments],
     table: FilledTable,
     columns: ColumnStatistics,
     given: jax.Array,
@@ -107,21 +104,23 @@ def validate(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The best settings (5,), the columns' spreads (d,) under them, and the tails' usual inflation.
 
-    The `table` is shuffled. `whole` has its statistics, and `cells` (K,) those without each fold.
+    `whole` has the statistics of the `table`, and `outside_folds` those without each of K folds.
     """
+    table, fitted = table.shuffled(key), jax.tree.map(lambda *x: jnp.stack(x), *outside_folds)
     searched = min(_SEARCHED_ROWS, _SEARCHED_CELLS // table.filled.shape[1])
-    held_out = _hold_out(key, table, len(cells.mass), _CALIBRATED * searched)
+    hide_key = jax.random.fold_in(key, 3)
+    held_out = _hold_out(hide_key, table, len(outside_folds), _CALIBRATED * searched)
     few = jax.tree.map(lambda leaf: leaf[:, :searched], held_out)
     need = _LEAST_NEED + divide(dot(table.weight, 1 - table.observed.seen), table.weight.sum())
 
     def loss(settings: jax.Array) -> jax.Array:
-        return _loss(_predict(cells, few, settings, schedule, shortlist=True), few, need)
+        return _loss(_predict(fitted, few, settings, schedule, shortlist=True), few, need)
 
     sweeps = int(np.clip(_SWEPT // whole.mean.size, *_SWEEPS))
     settings = _search(loss, starts(columns, given), jnp.isnan(given), sweeps)
     # The first fold's rows are predicted twice more, as they are: when left out, and when fitted.
     plain = first_row(held_out._replace(hidden=0 * held_out.hidden))
-    extended = _stacked(cells, first_row(cells), whole), _stacked(held_out, plain, plain)
+    extended = _stacked(fitted, first_row(fitted), whole), _stacked(held_out, plain, plain)
     found = _predict(*extended, settings, schedule, shortlist=False)
     is_gap = (plain.observed.seen == 0) & (plain.weight > 0)[:, None]
     narrowing = jnp.nanmedian(jnp.where(is_gap, found.variance[-2] / found.variance[-1], jnp.nan))
@@ -129,11 +128,8 @@ def validate(
     found = jax.tree.map(lambda leaf: leaf[:-2], found)
     num_seen = dot(table.novelty * (table.weight > 0), table.observed.seen)
     inflation = jnp.nanmedian(jnp.where(held_out.weight > 0, found.inflation, jnp.nan))
-    return (
-        settings,
-        widening * _spreads(found, held_out, num_seen),
-        jnp.nan_to_num(inflation, nan=1),
-    )
+    spread = widening * _spreads(found, held_out, num_seen)
+    return settings, spread, jnp.nan_to_num(inflation, nan=1)
 
 
 def _stacked(stack: _Tree, *more: _Tree) -> _Tree:
@@ -177,7 +173,7 @@ class _Predictions(NamedTuple):
 
 
 def _predict(
-    cells: Cells, held_out: _HeldOut, settings: jax.Array, schedule: Schedule, *, shortlist: bool
+    fitted: SimplexMoments, rows: _HeldOut, settings: jax.Array, schedule: Schedule, shortlist: bool
 ) -> _Predictions:
     """What each fold's mixture makes of the rows that it has not seen."""
 
@@ -186,12 +182,12 @@ def _predict(
         error, variance = whole.values - found.mean, found.variance + whole.variance
         return _Predictions(error, variance, found.log_evidence, inflation)
 
-    def of_fold(fold: tuple[Cells, _HeldOut]) -> _Predictions:
-        cells, (whole, hidden, _) = fold
-        rows = whole.without(hidden), whole
-        return map_rows(of_row, cells.smoothed(settings), None, rows, schedule, shortlist=shortlist)
+    def of_fold(fold: tuple[SimplexMoments, _HeldOut]) -> _Predictions:
+        simplices, (whole, hidden, _) = fold
+        mixture, pairs = simplices.smoothed(settings), (whole.without(hidden), whole)
+        return map_rows(of_row, mixture, None, pairs, schedule, shortlist=shortlist)
 
-    return lax.map(of_fold, (cells, held_out))
+    return lax.map(of_fold, (fitted, rows))
 
 
 def _search(
