@@ -138,7 +138,8 @@ def fit_classifier(
     bases, converged = _for_each_job(
         _learn, jobs.seed, rows, jobs, key, controls, settings=settings
     )
-    checks.require(functools.partial(_check_training, names, settings), controls, bases, converged)
+    checks.require(check_trained, bases)
+    checks.require(functools.partial(_warn_of_class, names, settings), controls, converged)
     if whole_hull:
         complexes = call(_whole_hulls, bases, controls.radius, light=True)
     else:  # two programs, so that the second gets fewer slots
@@ -172,12 +173,13 @@ def _make_jobs(
     """The jobs, with the leading axes (C, R), on some `rows` (m,) of `classes` (n,)."""
     sizes = class_sizes(classes[rows], names)
     rows = rows[np.argsort(classes[rows], kind="stable")]
+    start = np.cumsum(sizes) - sizes
+    slots = start[:, None] + np.minimum(np.arange(_capacity(sizes)), sizes[:, None] - 1)
     # A larger ensemble begins with a smaller one's members.
     count = checks.as_count(ensemble_size, "ensemble_size") * len(names)
     seed = np.arange(count).reshape(-1, len(names)).T
-    size, end = sizes[seed % len(names)], np.cumsum(sizes)[seed % len(names), None]
-    slots = np.minimum(end - size[..., None] + np.arange(_capacity(sizes)), end - 1)
-    return _Jobs(*(column.astype(np.int32) for column in (rows[slots], size, seed)))
+    own = seed % len(names)
+    return _Jobs(*(column.astype(np.int32) for column in (rows[slots[own]], sizes[own], seed)))
 
 
 def _capacity(sizes: np.ndarray) -> int:
@@ -234,14 +236,9 @@ def _prune(
     return prune_by(options, complex, rows, schedule)
 
 
-def _check_training(
-    names: tuple[Label, ...],
-    settings: Settings,
-    controls: Controls,
-    bases: np.ndarray,
-    converged: np.ndarray,
+def _warn_of_class(
+    names: tuple[Label, ...], settings: Settings, controls: Controls, converged: np.ndarray
 ) -> None:
-    check_trained(bases)
     if not converged.all():
         which = f" of class {names[converged.all(axis=1).argmin()]!r}"
         warn_unconverged(controls, settings.max_steps, which)

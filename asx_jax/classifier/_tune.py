@@ -64,8 +64,7 @@ def tune_classifier(
         key: A random key, for the folds and the training.
         data: Shape (n, d).
         labels: Shape (n,): strings, numbers or booleans. A class of one row is never held out.
-        standardize: As for `fit_classifier`.
-        sphere: As for `fit_classifier`.
+        standardize, sphere: As for `fit_classifier`.
         num_bases: By default 4, 12, 36 and 108, as far as the largest class has rows for them.
         radius: As for `fit_classifier`. The first stage takes the first.
         whole_hull: As for `fit_classifier`. The first two stages take the first.
