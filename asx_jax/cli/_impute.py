@@ -19,7 +19,7 @@ from asx_jax.cli._input import Places, loaded, read_samples, saved_domains, with
 from asx_jax.cli._messages import counted, note, report
 from asx_jax.cli._output import TABLES, check_output, suffix_of, write_npy
 from asx_jax.cli._tables._samples import Samples
-from asx_jax.cli._tables._table import Layout
+from asx_jax.cli._tables._table import TableFlags
 
 _DIGITS = 3  # of a deviation. A filled cell is written to the same decimal place
 _OPPOSITES = {"True": "False", "TRUE": "FALSE", "true": "false"}
@@ -67,7 +67,7 @@ def _impute(args: Namespace, samples: Samples, density: asx.Density | None) -> N
     copy = None if suffix_of(args.output) == ".npy" else Copy(table)
     # pandas writes a row of gaps as empty cells. Beside ids or text, such a row is only a spacer.
     if copy and len(samples.features) == len(table.columns):
-        empty = [row for row in copy.empty_rows() if not Layout(skip=args.skip).skips(row + 1)]
+        empty = [row for row in copy.empty_rows() if not TableFlags(skip=args.skip).skips(row + 1)]
         copy.rows = np.append(copy.rows, empty).astype(int)
         rows = np.pad(rows, ((0, len(empty)), (0, 0)), constant_values=np.nan)
     with Places(samples).advising() if args.model else muted(asx.FitWarning):  # the fit has warned

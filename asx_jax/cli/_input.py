@@ -16,9 +16,8 @@ from asx_jax._runtime.checks import listed
 from asx_jax._values import MOST_LABELS, Domain, domain_of
 from asx_jax.cli._messages import note, warnings_to
 from asx_jax.cli._tables import STANDARD_INPUT, read_tables
-from asx_jax.cli._tables._columns import Roles
 from asx_jax.cli._tables._samples import Samples, choose_samples
-from asx_jax.cli._tables._table import Layout
+from asx_jax.cli._tables._table import TableFlags
 from asx_jax.io import Saved
 from asx_jax.sphere import worded
 
@@ -52,15 +51,13 @@ def read_samples(
     else:
         center = fitted.center if isinstance(fitted, asx.Density) else fitted.sphere.center
         dtype, width, names = center.dtype, len(center), for_rows(fitted).feature_names
-    layout = Layout(**{flag: getattr(args, flag) for flag in vars(Layout())})
-    roles = Roles(**{flag: getattr(args, flag) for flag in vars(Roles())})
-    can_fill = args.command == "fit" and args.label is None
+    flags = TableFlags(**{flag: getattr(args, flag) for flag in vars(TableFlags()) if flag in args})
     try:
-        tables = read_tables(args.file, layout, {args.label, *args.id}, args.stream)
-        for samples in choose_samples(tables, roles, dtype, width=width, names=names):
+        tables = read_tables(args.file, flags)
+        for samples in choose_samples(tables, flags, dtype, width=width, names=names):
             if not samples.table.continues:
                 admit(samples)
-            yield samples.checked(args.skip_incomplete, args.fill_gaps, can_fill)
+            yield samples.checked(flags)
     except (ValueError, MemoryError, ImportError) as error:
         kind = next(k for k in (ValueError, MemoryError, ImportError) if isinstance(error, k))
         raise kind(f"{file_title(args.file)}: {error}") from None

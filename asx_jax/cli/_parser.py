@@ -265,7 +265,6 @@ _COMMANDS = {
 
 def _table(parser: ArgumentParser, whole: bool = False) -> None:
     """The flags for reading a table. One that is needed `whole` is neither cut nor streamed."""
-    parser.set_defaults(label=None, categories=[], pass_through=whole, fill_gaps=whole)
     how = "COLUMNS are names, numbers from 1, ranges such as 2-5 or 3-, or last, joined by commas."
     add = _adder(parser.add_argument_group("columns", how))
     add("--columns COLUMNS", str, "use only these as features", action="append", default=[])
@@ -285,7 +284,7 @@ def _table(parser: ArgumentParser, whole: bool = False) -> None:
     missing = "a number or a word that marks a gap, as in --missing=-9999; may be repeated"
     add("--missing CODE", str, missing, action="append", default=[])
     if whole:
-        parser.set_defaults(skip_incomplete=None, stream=False)
+        parser.set_defaults(pass_through=True, fill_gaps=True)
     else:
         add("--skip-incomplete", bool, "leave out rows that lack a value, and say so")
         add("--stream", bool, "read text, Parquet or .npy in pieces, in bounded memory")

@@ -19,9 +19,8 @@ import scipy.sparse
 from asx_jax import _limits
 from asx_jax.cli._output import Field, write_fields, write_table
 from asx_jax.cli._tables import _delimited, read_tables
-from asx_jax.cli._tables._columns import Roles
 from asx_jax.cli._tables._samples import choose_samples
-from asx_jax.cli._tables._table import Layout
+from asx_jax.cli._tables._table import TableFlags
 
 pytestmark = pytest.mark.filterwarnings("ignore:it is read as")
 pandas = pytest.importorskip("pandas")
@@ -53,10 +52,10 @@ def pieces(path):
     def pieces(content, stream, *, width=None, names=None, skip_incomplete=False, **flags):
         if content is not None:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        roles = Roles(**{key: flags.pop(key) for key in vars(Roles()) if key in flags})
-        tables = read_tables(path, Layout(**flags), {roles.label, *roles.id}, stream)
-        chosen = choose_samples(tables, roles, np.dtype("float32"), width=width, names=names)
-        return [samples.checked(skip_incomplete) for samples in chosen]
+        flags = TableFlags(stream=stream, skip_incomplete=skip_incomplete, **flags)
+        tables = read_tables(path, flags)
+        chosen = choose_samples(tables, flags, np.dtype("float32"), width=width, names=names)
+        return [samples.checked(flags) for samples in chosen]
 
     return pieces
 
@@ -256,7 +255,8 @@ def test_a_guess_gets_a_note(read, caplog):
 def test_standard_input_is_read_and_leaves_no_copy(monkeypatch, tmp_path, form):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(SAME[form])))
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    (samples,) = choose_samples(read_tables("-", Layout()), Roles(**SPECIES), np.dtype("f4"))
+    flags = TableFlags(**SPECIES)
+    (samples,) = choose_samples(read_tables("-", flags), flags, np.dtype("f4"))
     assert_clean(samples)
     assert not os.listdir(tmp_path)
 
@@ -316,19 +316,14 @@ def test_all_columns_of_text_are_named_at_once(read):
     assert read(ignore=("kind,5",), label="class", skip_incomplete=True).names == ("x", "y")
 
 
-def test_gaps_stay_and_words_are_refused(path):
-    def choose(text):
-        path.write_text(text)
-        tables = read_tables(path, Layout())
-        return next(choose_samples(tables, Roles(pass_through=True), np.dtype("f4")))
-
+def test_gaps_stay_and_words_are_refused(read):
     with pytest.raises(ValueError, match=r"row 2, column 'y'.*--fill-gaps.*--skip-incomplete"):
-        choose(GAPS).checked(False, can_fill=True)
+        read(GAPS, pass_through=True, fill_gaps=False)
     for cell in ("inf", "ca. 4", "1e60"):
         with pytest.raises(ValueError, match=f"row 4, column 'y': '?{cell}"):
-            choose(GAPS.replace(";4;", f";{cell};")).checked(False, keep_gaps=True)
+            read(GAPS.replace(";4;", f";{cell};"), pass_through=True, fill_gaps=True)
     for text in (GAPS, "x y\n1.50 nan\nnan -2e1\n3 4\n"):
-        samples = choose(text).checked(False, keep_gaps=True)
+        samples = read(text, pass_through=True, fill_gaps=True)
         np.testing.assert_array_equal(values(samples), [[1.5, np.nan], [np.nan, -20], [3, 4]])
 
 

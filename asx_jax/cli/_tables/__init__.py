@@ -12,7 +12,7 @@ import shutil
 import sys
 import tempfile
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -20,7 +20,7 @@ from asx_jax._archive import PICKLE, PICKLE_STARTS, ZIP_DAMAGE, as_damage, store
 from asx_jax._limits import format_size
 from asx_jax.cli._tables import _arrays
 from asx_jax.cli._tables._delimited import read_delimited
-from asx_jax.cli._tables._table import Layout, Table, check_room
+from asx_jax.cli._tables._table import Table, TableFlags, check_room
 
 STANDARD_INPUT = Path("-")
 
@@ -32,13 +32,14 @@ _REFUSED = {
     (b"ARROW1", b"\x89HDF"): "Arrow or HDF5; save it as Parquet, .npy or CSV",
     (b"version https://git-lfs",): "a Git LFS pointer; fetch its data with git lfs pull",
 }
-_FLAGS = {
-    "a .npy file": (),
-    "an .npz file": ("array",),
-    "a .mat file": ("array",),
-    "a Parquet file": ("decimal",),
-    "a workbook": ("sheet", "decimal", "header", "skip"),
-    "text": ("encoding", "delimiter", "decimal", "header", "skip"),
+_FLAG_APPLIES_TO = {
+    "array": ("an .npz file", "a .mat file"),
+    "sheet": ("a workbook",),
+    "encoding": ("text",),
+    "delimiter": ("text",),
+    "decimal": ("text", "a workbook", "a Parquet file"),
+    "header": ("text", "a workbook"),
+    "skip": ("text", "a workbook"),
 }
 _COMPRESSIONS = {
     (b"\x1f\x8b",): "gzip",
@@ -48,34 +49,28 @@ _COMPRESSIONS = {
 _CHUNK_BYTES = 2**22
 
 
-def read_tables(
-    path: Path | str, layout: Layout, reserved: Collection[str] = (), stream: bool = False
-) -> Iterator[Table]:
-    """The table in a text, `.xlsx`, Parquet, `.npy`, `.npz` or `.mat` file.
+def read_tables(path: Path | str, flags: TableFlags) -> Iterator[Table]:
+    """The table in a text, `.xlsx`, Parquet, `.npy`, `.npz` or `.mat` file, in one or more pieces.
 
-    Args:
-        path: The file, which may be compressed or a pipe; "-" is standard input.
-        layout: What the user said about it.
-        reserved: Names of arrays that hold labels or ids, and so are not the data.
-        stream: Whether text and Parquet may come in several pieces. Otherwise there is exactly one.
+    The file may be compressed or a pipe; "-" is standard input.
     """
-    with as_damage(*ZIP_DAMAGE), _unpacked(Path(path), stream) as plain:
+    with as_damage(*ZIP_DAMAGE), _unpacked(Path(path), flags.stream) as plain:
         kind = _kind(plain, start := _start(plain))
-        for flag, value in vars(layout).items():
-            if value is not None and flag not in (*_FLAGS[kind], "samples_in"):
+        for flag, kinds in _FLAG_APPLIES_TO.items():
+            if getattr(flags, flag) is not None and kind not in kinds:
                 raise ValueError(f"--{flag} does not apply to {kind}")
         if kind == "text":
-            yield from read_delimited(plain, layout, stream)
+            yield from read_delimited(plain, flags)
         elif kind == "a Parquet file":
-            yield from _arrays.read_parquet(plain, layout, stream)
+            yield from _arrays.read_parquet(plain, flags)
         elif kind == "a workbook":
-            yield _arrays.read_workbook(plain, layout)
+            yield _arrays.read_workbook(plain, flags)
         elif kind == "a .npy file":
-            yield _arrays.as_table(stored_arrays(plain)[""].load(), layout)
+            yield _arrays.as_table(stored_arrays(plain)[""].load(), flags)
         else:
             is_npz = kind == "an .npz file"
             arrays = stored_arrays(plain) if is_npz else _arrays.mat_arrays(plain, start)
-            yield _arrays.choose_array(arrays, layout, reserved)
+            yield _arrays.choose_array(arrays, flags)
 
 
 def _kind(path: Path, start: bytes) -> str:

@@ -10,7 +10,7 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -22,7 +22,7 @@ from asx_jax._runtime.checks import import_extra, listed
 from asx_jax._text.cells import is_number, to_text, to_texts
 from asx_jax.cli._messages import note, quoted
 from asx_jax.cli._tables._grid import HEAD_ROWS, table_in_grid
-from asx_jax.cli._tables._table import Layout, Table, Workbook, check_room
+from asx_jax.cli._tables._table import Table, TableFlags, Workbook, check_room
 
 if TYPE_CHECKING:
     import h5py
@@ -44,27 +44,27 @@ _STRICT = re.compile(rb"purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument)/(ma
 _USUAL = rb"schemas.openxmlformats.org/\1/2006/\2"
 
 
-def choose_array(arrays: dict[str, Stored], layout: Layout, reserved: Collection[str]) -> Table:
-    """The chosen array, or the only matrix that is not `reserved` for labels or ids."""
+def choose_array(arrays: dict[str, Stored], flags: TableFlags) -> Table:
+    """The chosen array, or the only matrix that holds neither the labels nor ids."""
     shown = listed([f"{quoted(name)} {array.shape}" for name, array in arrays.items()], 12)
-    free = {name: array for name, array in arrays.items() if name not in reserved}
+    free = {name: array for name, array in arrays.items() if name not in (flags.label, *flags.id)}
     matrices = [
         name
         for name, array in free.items()
         if array.dtype.names
         or (array.dtype.kind in "biufc" and sum(n > 1 for n in array.shape) > 1)
     ]
-    candidates = (matrices or list(free)) if layout.array is None else [layout.array]
+    candidates = (matrices or list(free)) if flags.array is None else [flags.array]
     if not candidates:
         raise ValueError("it holds no array of numbers")
     if len(candidates) > 1:
         raise ValueError(f"it holds several arrays: {shown}; pass --array NAME")
     if (chosen := candidates[0]) not in arrays:
         raise ValueError(f"it has no array {quoted(chosen)}, only {shown}")
-    if layout.array is None and (others := [quoted(name) for name in free if name != chosen]):
+    if flags.array is None and (others := [quoted(name) for name in free if name != chosen]):
         note(f"read the array {quoted(chosen)}, and not {listed(others)}")
     beside = {name: functools.partial(_read, x) for name, x in arrays.items() if name != chosen}
-    return dataclasses.replace(as_table(_read(arrays[chosen]), layout), beside=beside)
+    return dataclasses.replace(as_table(_read(arrays[chosen]), flags), beside=beside)
 
 
 def _read(array: Stored) -> np.ndarray:
@@ -72,7 +72,7 @@ def _read(array: Stored) -> np.ndarray:
     return array.load()
 
 
-def as_table(array: np.ndarray, layout: Layout) -> Table:
+def as_table(array: np.ndarray, flags: TableFlags) -> Table:
     """An array's first axis, or its last, as the rows of a table."""
     shape, names = array.shape, array.dtype.names
     if not array.ndim or not array.size:
@@ -85,7 +85,7 @@ def as_table(array: np.ndarray, layout: Layout) -> Table:
         return Table(cells, range(1, len(cells) + 1), range(1, len(names) + 1), names)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"its array holds {array.dtype}, not real numbers")
-    transposed = layout.samples_in == "columns"
+    transposed = flags.samples_in == "columns"
     if transposed:
         array = np.moveaxis(array, -1, 0)
     if array.ndim > 2:
@@ -190,26 +190,26 @@ def _class_of(item: "h5py.HLObject") -> str:
     return to_text(item.attrs.get("MATLAB_class", ""))
 
 
-def read_parquet(path: Path, layout: Layout, stream: bool) -> Iterator[Table]:
+def read_parquet(path: Path, flags: TableFlags) -> Iterator[Table]:
     """The table in a Parquet file: whole, or in pieces."""
     arrow, parquet = import_extra("pyarrow", "io"), import_extra("pyarrow.parquet", "io")
-    if layout.samples_in == "columns":
+    if flags.samples_in == "columns":
         raise ValueError("--samples-in columns does not apply to a Parquet file")
     with open(path, "rb") as source, as_damage(arrow.ArrowException, OSError):
         file = parquet.ParquetFile(source)
         num_rows, width = file.metadata.num_rows, file.metadata.num_columns
         if not (num_rows and width):
             raise ValueError("it has no rows")
-        if not stream:
+        if not flags.stream:
             check_room(_BYTES_PER_CELL * num_rows * width, f"{num_rows:,} rows of {width:,} fields")
+        pieces = file.iter_batches(_PIECE_VALUES // width + 1) if flags.stream else [file.read()]
         before = 0
-        for piece in file.iter_batches(_PIECE_VALUES // width + 1) if stream else [file.read()]:
-            table = _from_arrow(piece, before, layout.decimal)
-            yield dataclasses.replace(table, source=lambda: path)
+        for piece in pieces:
+            yield dataclasses.replace(_from_arrow(piece, before), source=lambda: path)
             before += piece.num_rows
 
 
-def _from_arrow(piece: "pyarrow.RecordBatch", before: int, decimal: str | None) -> Table:
+def _from_arrow(piece: "pyarrow.RecordBatch", before: int) -> Table:
     types = import_extra("pyarrow", "io").types
 
     def written(columns: list[int]) -> np.ndarray:
@@ -224,10 +224,10 @@ def _from_arrow(piece: "pyarrow.RecordBatch", before: int, decimal: str | None) 
         cells = _plain(written(list(range(piece.num_columns))))
     rows, columns = range(before + 1, before + len(cells) + 1), range(1, piece.num_columns + 1)
     names = tuple(map(to_text, piece.schema.names))
-    return Table(cells, rows, columns, names, decimal, spelling=written, continues=before > 0)
+    return Table(cells, rows, columns, names, spelling=written, continues=before > 0)
 
 
-def read_workbook(path: Path, layout: Layout) -> Table:
+def read_workbook(path: Path, flags: TableFlags) -> Table:
     """The table on the chosen sheet, or on the only sheet that has one."""
     pandas = import_extra("pandas", "io")
     import_extra("openpyxl", "io")
@@ -239,13 +239,13 @@ def read_workbook(path: Path, layout: Layout) -> Table:
         with as_damage(Exception):  # openpyxl lets through whatever its XML parser raises
             book = pandas.ExcelFile(as_usual(file), engine="openpyxl")
             heads = {x: _plain(_sheet_cells(book, x, 4 * HEAD_ROWS)) for x in book.sheet_names}
-        sheet = _choose_sheet(heads, layout.sheet)
+        sheet = _choose_sheet(heads, flags.sheet)
         with as_damage(Exception):
             source = Workbook(path, sheet, _sheet_cells(book, sheet))
     grid = _plain(source.grid)
-    layout.check_skip(len(grid))
-    grid[[i for i in range(len(grid)) if layout.skips(i + 1)]] = ""
-    return dataclasses.replace(table_in_grid(grid, layout), source=lambda: source)
+    flags.check_skip(len(grid))
+    grid[[i for i in range(len(grid)) if flags.skips(i + 1)]] = ""
+    return dataclasses.replace(table_in_grid(grid, flags), source=lambda: source)
 
 
 def as_usual(file: IO[bytes]) -> IO[bytes]:

@@ -1,7 +1,6 @@
 """Which columns are features, labels and ids: from flags, the model's names, and the cells."""
 
 import collections
-import dataclasses
 import difflib
 import re
 import unicodedata
@@ -12,7 +11,7 @@ import numpy as np
 from asx_jax._runtime.checks import listed
 from asx_jax._text.cells import any_number, is_blank, is_number, is_text, to_text
 from asx_jax.cli._messages import counted, note, quoted
-from asx_jax.cli._tables._table import Table
+from asx_jax.cli._tables._table import Table, TableFlags
 
 _ID_NAME = re.compile(r"(?i:id|unnamed: 0|__index_level_\d+__|.*[ _.-]id|id[ _.-].*)|.*[a-z]I[Dd]")
 _COUNTER_NAME = re.compile(r"(?i)index|idx|row|no\.?|nr\.?|#")  # or a gas, or a price index
@@ -20,35 +19,22 @@ _LABEL_NAME = re.compile(r"(?i)labels?|class|target|category|digit")
 _PROBED_ROWS = 1000
 
 
-@dataclasses.dataclass(frozen=True)
-class Roles:
-    """What the user said about the columns. Each field is a flag, or the command's own setting."""
-
-    columns: Sequence[str] = ()
-    ignore: Sequence[str] = ()
-    id: Sequence[str] = ()
-    label: str | None = None
-    categories: Sequence[str] = ()
-    missing: Sequence[str] = ()  # what marks a gap, besides the usual signs
-    pass_through: bool = False  # whether a column that may be no feature is left out, not refused
-
-
 def assign(
-    table: Table, roles: Roles, names: Sequence[str] | None, width: int | None
+    table: Table, flags: TableFlags, names: Sequence[str] | None, width: int | None
 ) -> tuple[list[int], list[int], list[int], list[int]]:
     """The columns of numbers, categories, labels and ids; with `width`, for a model's `names`."""
-    labels = _find(table, [x for x in [roles.label] if x and x not in table.beside], "--label")
-    ids = _find(table, [name for name in roles.id if name not in table.beside], "--id")
-    taken = {*labels, *ids, *_find(table, roles.ignore, "--ignore")}
-    categories = [j for j in _find(table, roles.categories, "--categories") if j not in taken]
+    labels = _find(table, [x for x in [flags.label] if x and x not in table.beside], "--label")
+    ids = _find(table, [name for name in flags.id if name not in table.beside], "--id")
+    taken = {*labels, *ids, *_find(table, flags.ignore, "--ignore")}
+    categories = [j for j in _find(table, flags.categories, "--categories") if j not in taken]
     taken.update(categories)
-    chosen = [j for j in _find(table, roles.columns, "--columns") if j not in taken]
+    chosen = [j for j in _find(table, flags.columns, "--columns") if j not in taken]
     if width is not None:
         features, more = _for_model(table, chosen, taken, names, width)
         return features, categories, labels, ids + more
-    features = chosen if roles.columns else _to_fit(table, roles, taken)
+    features = chosen if flags.columns else _to_fit(table, flags, taken)
     if not features + categories:
-        advice = "; name columns of labels with --categories (1- is all)" * roles.pass_through
+        advice = "; name columns of labels with --categories (1- is all)" * flags.pass_through
         raise ValueError(f"it has no columns of numbers left to use as features{advice}")
     return features, categories, labels, ids
 
@@ -62,13 +48,13 @@ def _find(table: Table, texts: Sequence[str], flag: str) -> list[int]:
     return list(dict.fromkeys(found))
 
 
-def _to_fit(table: Table, roles: Roles, taken: set[int]) -> list[int]:
+def _to_fit(table: Table, flags: TableFlags, taken: set[int]) -> list[int]:
     """The features, among the columns that no flag has `taken`."""
     features, _, texts = _sort_by_content(table, taken)
     own = features if table.shape is None else []
-    labels = [j for j in own if not roles.label and _LABEL_NAME.fullmatch(table.name(j))]
+    labels = [j for j in own if not flags.label and _LABEL_NAME.fullmatch(table.name(j))]
     counters = [j for j in own if j == 0 and _counts_rows(table.cells[:, 0])]
-    if roles.pass_through:
+    if flags.pass_through:
         if others := sorted({*texts, *labels, *counters}):
             note(f"copied, and not used (see --categories and --columns): {_titles(table, others)}")
         return [j for j in features if j not in others]
@@ -76,7 +62,7 @@ def _to_fit(table: Table, roles: Roles, taken: set[int]) -> list[int]:
     if texts:
         word = next(cell for cell in table.cells[:, texts[0]] if is_text(cell))
         label = "NAME" if texts[1:] else table.argument(texts[0])
-        classify = "" if roles.label else f"--label {label} to train a classifier, or "
+        classify = "" if flags.label else f"--label {label} to train a classifier, or "
         verb, them = ("hold", "them") if texts[1:] else ("holds", "it")
         raise ValueError(
             f"{_titles(table, texts, 40)} {verb} text, such as {quoted(word)}; pass {classify}"

@@ -18,7 +18,7 @@ from asx_jax._text.delimited import fields, find_delimiter, plain_numbers, recor
 from asx_jax.cli._messages import note, quoted
 from asx_jax.cli._tables import _grid
 from asx_jax.cli._tables._grid import HEAD_ROWS, column_names, find_header, note_passed_over
-from asx_jax.cli._tables._table import Layout, Table, TextFile, check_room, padded
+from asx_jax.cli._tables._table import Table, TableFlags, TextFile, check_room, padded
 
 _PIECE_BYTES = 2**22
 _COMMENT_SIGNS = ("#", "%", "```")
@@ -72,82 +72,82 @@ def _without_nul(lines: list[str], before: int) -> list[str]:
     return lines
 
 
-def read_delimited(path: Path, layout: Layout, stream: bool) -> Iterator[Table]:
+def read_delimited(path: Path, flags: TableFlags) -> Iterator[Table]:
     """The table in a text file: whole, or in pieces that follow the layout of the first."""
     size = path.stat().st_size
-    if not stream:
+    if not flags.stream:
         check_room(5 * size, f"{format_size(size)} of text")
-    elif layout.samples_in == "columns":
+    elif flags.samples_in == "columns":
         raise ValueError("text with --samples-in columns cannot be read with --stream")
     with open(path, "rb") as file:
-        encoding = encoding_of(file, layout.encoding, "it")
-    pieces = _read_lines(path, encoding, _PIECE_BYTES if stream else -1)
+        encoding = encoding_of(file, flags.encoding, "it")
+    pieces = _read_lines(path, encoding, _PIECE_BYTES if flags.stream else -1)
     lines = next(pieces)
-    delimiter, width = _dialect(lines, layout)
-    rows = _data_rows(lines, delimiter, width, layout)
+    delimiter, width = _dialect(lines, flags)
+    rows = _data_rows(lines, delimiter, width, flags)
     if not rows:
         raise ValueError("it has only comments")
     check_room(16 * len(rows) * width, f"{len(rows):,} rows of {width:,} fields")
-    first = _plain_table(lines, rows, delimiter, layout)
-    first = first or _grid.table_in_grid(_cells(lines, delimiter), layout, delimiter)
+    first = _plain_table(lines, rows, delimiter, flags)
+    first = first or _grid.table_in_grid(_cells(lines, delimiter), flags, delimiter)
     source = functools.partial(TextFile, path, encoding, delimiter, lines.texts)
     yield dataclasses.replace(first, source=source)
     for lines in pieces:
-        if rows := _data_rows(lines, delimiter, width, layout):
+        if rows := _data_rows(lines, delimiter, width, flags):
             plain = first.cells.dtype != object and _with_numbers(first, lines, rows, delimiter)
             piece = plain or _grid.continued(first, _cells(lines, delimiter), lines.before)
             if len(piece.cells):
                 yield dataclasses.replace(piece, continues=True)
 
 
-def _dialect(lines: Lines, layout: Layout) -> tuple[str, int]:
+def _dialect(lines: Lines, flags: TableFlags) -> tuple[str, int]:
     """The delimiter, and the usual number of fields."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines.get(1))  # Excel's first line
     if declared:
         lines.put(1, "")
-    texts = [lines.get(row) for row in lines.filled() if not layout.skips(row)]
+    texts = [lines.get(row) for row in lines.filled() if not flags.skips(row)]
     sample = ([text for text in texts if not _is_remark(text)] or texts)[:HEAD_ROWS]
     if not sample:
         raise ValueError("it has no rows")
     sample = sample[len(sample) // 2 :]
-    delimiter = layout.delimiter or (declared[1] if declared else find_delimiter(sample))
-    if delimiter == "," and not layout.delimiter and _is_one_column(texts[0], sample, layout):
+    delimiter = flags.delimiter or (declared[1] if declared else find_delimiter(sample))
+    if delimiter == "," and not flags.delimiter and _is_one_column(texts[0], sample, flags):
         delimiter = ";"
     return delimiter, statistics.median_high(len(fields(x, delimiter)) for x in sample)
 
 
-def _is_one_column(first: str, lines: list[str], layout: Layout) -> bool:
+def _is_one_column(first: str, lines: list[str], flags: TableFlags) -> bool:
     """Whether `lines` such as 1,25 are single numbers, and not pairs."""
-    if layout.decimal == "." or not all(re.fullmatch(r"[+-]?\d+,\d+\s*", x) for x in lines):
+    if flags.decimal == "." or not all(re.fullmatch(r"[+-]?\d+,\d+\s*", x) for x in lines):
         return False
-    if not layout.decimal and "," not in first and not _is_remark(first):
+    if not flags.decimal and "," not in first and not _is_remark(first):
         raise ValueError(
             f"{quoted(lines[0])} below {quoted(first)} could be one number or two; "
             "pass --decimal comma or --delimiter comma"
         )
-    return layout.decimal == ","
+    return flags.decimal == ","
 
 
 def _is_remark(line: str) -> bool:
     return line.lstrip().startswith(_COMMENT_SIGNS)
 
 
-def _data_rows(lines: Lines, delimiter: str, width: int, layout: Layout) -> list[int]:
+def _data_rows(lines: Lines, delimiter: str, width: int, flags: TableFlags) -> list[int]:
     """Empty the skipped lines and the comments, and return the numbers of those that remain.
 
     A line with the table's own number of fields is no comment: "#12" is an id, "# x,y" a header.
     """
     if lines.is_last:
-        layout.check_skip(lines.before + len(lines.texts))
+        flags.check_skip(lines.before + len(lines.texts))
     comments = []
     for row in lines.filled():
-        if layout.skips(row):
+        if flags.skips(row):
             lines.put(row, "")
         elif _is_remark(line := lines.get(row).lstrip()):
             cells = fields(line, delimiter)
-            if row == layout.header and delimiter == " ":
+            if row == flags.header and delimiter == " ":
                 lines.put(row, line.lstrip("#% "))
-            elif row != layout.header and (
+            elif row != flags.header and (
                 len(cells) != width
                 or (delimiter == " " and (len(cells[0]) == 1 or not any(map(is_number, cells))))
             ):
@@ -158,22 +158,22 @@ def _data_rows(lines: Lines, delimiter: str, width: int, layout: Layout) -> list
     return lines.filled()
 
 
-def _plain_table(lines: Lines, rows: list[int], delimiter: str, layout: Layout) -> Table | None:
+def _plain_table(lines: Lines, rows: list[int], delimiter: str, flags: TableFlags) -> Table | None:
     """The table, if below any header it holds only numbers with decimal points."""
     head = [fields(lines.get(row), delimiter) for row in rows[:HEAD_ROWS]]
     width = len(head[-1])
-    if layout.decimal == "," or not all(is_number(field) for field in head[-1]):
+    if flags.decimal == "," or not all(is_number(field) for field in head[-1]):
         return None
-    if delimiter == ";" and not layout.decimal:  # only a later look can settle 1.234
+    if delimiter == ";" and not flags.decimal:  # only a later look can settle 1.234
         dotted = [field for field in head[-1] if "." in field]
         if all(np.isfinite(to_number(field, ",")) for field in dotted):
             return None
-    transposed = layout.samples_in == "columns"
-    header, start = find_header(padded(head), rows[:HEAD_ROWS], layout.header, delimiter == " ")
+    transposed = flags.samples_in == "columns"
+    header, start = find_header(padded(head), rows[:HEAD_ROWS], flags.header, delimiter == " ")
     if (transposed and start) or (header is not None and len(head[header]) != width):
         return None
     names = None if header is None else column_names(head[header])
-    empty = Table(np.empty((0, width)), [], range(1, width + 1), names, None, delimiter)
+    empty = Table(np.empty((0, width)), [], range(1, width + 1), names, delimiter)
     empty = dataclasses.replace(empty, header=None if header is None else rows[header])
     if not (table := _with_numbers(empty, lines, rows[start:], delimiter)):
         return None

@@ -10,19 +10,19 @@ import numpy as np
 from asx_jax._runtime.checks import listed
 from asx_jax._text.cells import any_number, is_blank, is_number, is_text, to_text
 from asx_jax.cli._messages import counted, note, quoted
-from asx_jax.cli._tables._table import Layout, Table
+from asx_jax.cli._tables._table import Table, TableFlags
 
 HEAD_ROWS = 60
 """How many rows that are not empty are looked at."""
 
 
-def table_in_grid(grid: np.ndarray, layout: Layout, delimiter: str | None = None) -> Table:
+def table_in_grid(grid: np.ndarray, flags: TableFlags, delimiter: str | None = None) -> Table:
     """The table in `grid`, objects of shape (rows, columns) with "" for an empty cell."""
     rows = [i + 1 for i, row in enumerate(grid) if not all(map(is_blank, row))]
     if not rows:
         raise ValueError("it has no rows")
     grid, columns = grid[np.array(rows) - 1], list(range(1, grid.shape[1] + 1))
-    transposed = layout.samples_in == "columns"
+    transposed = flags.samples_in == "columns"
     if transposed:
         width = max(map(_num_filled, grid[:HEAD_ROWS]))
         start = next(i for i, row in enumerate(grid) if 2 * _num_filled(row) > width)
@@ -31,7 +31,7 @@ def table_in_grid(grid: np.ndarray, layout: Layout, delimiter: str | None = None
         grid, rows, columns = grid[start:, used].T, [columns[j] for j in used], rows[start:]
 
     by_spaces = delimiter == " " and not transposed
-    header, start = find_header(grid[:HEAD_ROWS], rows[:HEAD_ROWS], layout.header, by_spaces)
+    header, start = find_header(grid[:HEAD_ROWS], rows[:HEAD_ROWS], flags.header, by_spaces)
     note_passed_over(grid[:start], rows, header)
     header_row, cells, rows = rows[header or 0], grid[start:], rows[start:]
     if not rows:
@@ -46,7 +46,7 @@ def table_in_grid(grid: np.ndarray, layout: Layout, delimiter: str | None = None
 
     used = [j for j in range(len(columns)) if (names and names[j]) or not all(cells[:, j] == "")]
     columns, names = [columns[j] for j in used], names and tuple(names[j] for j in used)
-    table = Table(cells[:, used], rows, columns, names, layout.decimal, delimiter, transposed)
+    table = Table(cells[:, used], rows, columns, names, delimiter, transposed)
     return dataclasses.replace(table, header=header_row if names else None)
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from asx_jax._runtime.checks import listed
 from asx_jax._text.cells import any_number, distinct, is_blank, is_missing, names_a_total, to_texts
 from asx_jax.cli._messages import counted, note, quoted
-from asx_jax.cli._tables._columns import Roles, assign
-from asx_jax.cli._tables._table import Table
+from asx_jax.cli._tables._columns import assign
+from asx_jax.cli._tables._table import Table, TableFlags
 
 _BATCH_VALUES, _BATCH_ROWS = 2**21, 2**14
 _ROUNDING = 0.01  # how far a written total may be from the true one, as a share of it
@@ -68,18 +68,9 @@ class Samples:
     def __iter__(self) -> Iterator[np.ndarray]:
         return (values for _, values in self.batches())
 
-    def checked(
-        self, skip_incomplete: bool | None, keep_gaps: bool = False, can_fill: bool = False
-    ) -> "Samples":
-        """These samples once every value and label is known to be there.
-
-        Args:
-            skip_incomplete: Whether to leave out a row that lacks one, and not refuse it. None
-                for a command that has no such flag.
-            keep_gaps: Whether a cell that is blank, or a sign such as NA, may stay as NaN.
-            can_fill: Whether the refusal of such a gap is to name `--fill-gaps`.
-        """
-        is_bad = np.isinf if keep_gaps else lambda values: ~np.isfinite(values)
+    def checked(self, flags: TableFlags) -> "Samples":
+        """These samples once every value and label is known to be there, or `flags` excuse it."""
+        is_bad = np.isinf if flags.fill_gaps else lambda values: ~np.isfinite(values)
         complete = ~np.concatenate([is_bad(values).any(axis=1) for values in self])
         if self.labels is not None and self.labels.dtype.kind in "Uf":
             is_text = self.labels.dtype.kind == "U"
@@ -88,14 +79,15 @@ class Samples:
             return self
         bad = np.flatnonzero(~complete)
         can_skip = complete.any() or self.table.continues
-        if not (skip_incomplete and can_skip):
+        if not (flags.skip_incomplete and can_skip):
             values = self.values(bad[:1])[0]
             fault, is_gap = self._first_fault(bad[0], values, is_bad(values))
             such = f"the {len(bad):,} such rows" if len(bad) > 1 else "that row"
-            flags = ["--fill-gaps to learn from incomplete rows"] * (can_fill and is_gap)
-            if can_skip and skip_incomplete is not None:
-                flags.append(f"--skip-incomplete to leave out {such}")
-            advice = f"; mend it, or pass {', or '.join(flags)}" if flags else ""
+            can_fill = is_gap and flags.fill_gaps is not None and flags.label is None
+            remedies = ["--fill-gaps to learn from incomplete rows"] if can_fill else []
+            if can_skip and flags.skip_incomplete is not None:
+                remedies.append(f"--skip-incomplete to leave out {such}")
+            advice = f"; mend it, or pass {', or '.join(remedies)}" if remedies else ""
             raise ValueError(fault + ", and no row is complete" * (not can_skip) + advice)
         rows = listed([self.table.rows[row] for row in bad[:8]]) + ", ..." * (len(bad) > 8)
         note(f"left out {counted(len(bad), 'incomplete row')}: {rows}")
@@ -119,7 +111,7 @@ class Samples:
 
 def choose_samples(
     tables: Iterator[Table],
-    roles: Roles,
+    flags: TableFlags,
     dtype: np.dtype,
     *,
     width: int | None = None,
@@ -129,16 +121,16 @@ def choose_samples(
 
     The first of `tables`, the pieces of one file, settles the columns' roles for all.
     """
-    tables = (_with_gaps(piece, roles.missing) for piece in tables)
+    tables = (_with_gaps(piece, flags.missing) for piece in tables)
     table = next(tables)
-    features, categories, label_columns, id_columns = assign(table, roles, names, width)
-    ids = {name: _beside(table, name) for name in roles.id if name in table.beside}
+    features, categories, label_columns, id_columns = assign(table, flags, names, width)
+    ids = {name: _beside(table, name) for name in flags.id if name in table.beside}
     if any(values.ndim > 1 for values in ids.values()):
         raise ValueError("--id needs an array with one value for each sample")
     copied = id_columns if width else []
     titles = distinct([*ids, *(table.name(j) or f"column_{table.columns[j]}" for j in copied)])
-    own_names = None if width or roles.pass_through else _feature_names(table, features)
-    decimal = table.decimal_mark(features) if table.cells.dtype == object else "."
+    own_names = None if width or flags.pass_through else _feature_names(table, features)
+    decimal = "." if table.cells.dtype != object else flags.decimal or table.decimal_mark(features)
 
     sums, counts = np.zeros((2, len(features)))  # of the rows so far, in all pieces
     for piece in itertools.chain([table], tables):
@@ -159,11 +151,11 @@ def choose_samples(
             categories=range(len(features), len(features + categories)),
             dtype=dtype,
             names=own_names,
-            labels=None if roles.label is None else _labels(piece, roles, label_columns),
+            labels=None if flags.label is None else _labels(piece, flags, label_columns),
             ids=dict(zip(titles, id_cells, strict=True)),
             complete=np.broadcast_to(True, len(source)),
             decimal=decimal,
-            codes=[] if is_text else [*map(any_number, roles.missing)],
+            codes=[] if is_text else [*map(any_number, flags.missing)],
         )
 
 
@@ -228,16 +220,16 @@ def _beside(table: Table, name: str) -> np.ndarray:
     return array.astype(object) if array.dtype.kind in "SU" else array
 
 
-def _labels(table: Table, roles: Roles, columns: list[int]) -> np.ndarray:
+def _labels(table: Table, flags: TableFlags, columns: list[int]) -> np.ndarray:
     """The labels (N,) in those columns, or else that array: "" or NaN where one is missing."""
     if not columns:
-        cells = _beside(table, str(roles.label))
+        cells = _beside(table, str(flags.label))
     else:
         cells = table.cells[:, columns] if columns[1:] else table.written(columns)[:, 0]
     if cells.ndim == 2:
         return _one_hot(table, cells, columns)
     texts = to_texts(cells)
-    texts[_are_codes(texts, roles.missing)] = ""
+    texts[_are_codes(texts, flags.missing)] = ""
     values = {text: _label_value(text) for text in set(texts)}
     if None in values.values():
         spellings = collections.Counter(text.casefold() for text in values)

@@ -22,9 +22,10 @@ def check_room(num_bytes: float, what: str) -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
-    """How a file is laid out. Each field is a flag; None leaves it to be detected."""
+class TableFlags:
+    """What the user said about a table. Each field is a flag, or the command's own setting."""
 
+    # How the file is laid out. None leaves it to be detected.
     array: str | None = None
     sheet: str | None = None
     encoding: str | None = None
@@ -33,6 +34,20 @@ class Layout:
     header: int | None = None  # the row of the names, from 1; 0 if there is none
     skip: tuple[range, ...] | None = None
     samples_in: str | None = None
+    stream: bool = False  # whether text and Parquet may come in several pieces
+
+    # What its columns hold.
+    columns: Sequence[str] = ()
+    ignore: Sequence[str] = ()
+    id: Sequence[str] = ()
+    label: str | None = None
+    categories: Sequence[str] = ()
+    pass_through: bool = False  # whether a column that may be no feature is left out, not refused
+
+    # What becomes of a gap. A switch is None if the command lacks it, and then no error names it.
+    missing: Sequence[str] = ()  # what marks one, besides the usual signs
+    skip_incomplete: bool | None = None  # whether its row is left out, not refused
+    fill_gaps: bool | None = None  # whether it may stay, as NaN
 
     def skips(self, row: int) -> bool:
         return any(row in rows for rows in self.skip or ())
@@ -83,7 +98,6 @@ class Table:
     rows: Sequence[int]  # the file's own number for each row, from 1
     columns: Sequence[int]  # the same for each column
     names: tuple[str, ...] | None = None  # the header, with "" for a column that it leaves unnamed
-    decimal: str | None = None  # the decimal mark, if the user gave it
     delimiter: str | None = None  # what separates the fields of a text file
     transposed: bool = False  # whether `rows` are the file's columns
     # An array's shape in its file; None for text and workbooks.
@@ -105,8 +119,6 @@ class Table:
         return self.spelling(columns) if self.spelling else self.cells[:, columns]
 
     def decimal_mark(self, columns: list[int]) -> str:
-        if self.decimal:
-            return self.decimal
         mark, doubtful = decimal_mark(row[column] for row in self.cells for column in columns)
         # 1.234 is in doubt only among semicolons, which go with decimal commas.
         if doubtful is not None and (mark == "," or self.delimiter == ";"):
