@@ -29,10 +29,11 @@ def assign(
     categories = [j for j in _find(table, flags.categories, "--categories") if j not in taken]
     taken.update(categories)
     chosen = [j for j in _find(table, flags.columns, "--columns") if j not in taken]
+    free = [j for j in range(len(table.columns)) if j not in taken]
     if width is not None:
-        features, more = _for_model(table, chosen, taken, names, width)
+        features, more = _for_model(table, chosen, free, names, width)
         return features, categories, labels, ids + more
-    features = chosen if flags.columns else _to_fit(table, flags, taken)
+    features = chosen if flags.columns else _to_fit(table, flags, free)
     if not features + categories:
         advice = "; name columns of labels with --categories (1- is all)" * flags.pass_through
         raise ValueError(f"it has no columns of numbers left to use as features{advice}")
@@ -48,9 +49,9 @@ def _find(table: Table, texts: Sequence[str], flag: str) -> list[int]:
     return list(dict.fromkeys(found))
 
 
-def _to_fit(table: Table, flags: TableFlags, taken: set[int]) -> list[int]:
-    """The features, among the columns that no flag has `taken`."""
-    features, _, texts = _sort_by_content(table, taken)
+def _to_fit(table: Table, flags: TableFlags, free: list[int]) -> list[int]:
+    """The features, among the `free` columns, to which no flag has given a role."""
+    features, _, texts = _sort_by_content(table, free)
     own = features if table.shape is None else []
     labels = [j for j in own if not flags.label and _LABEL_NAME.fullmatch(table.name(j))]
     counters = [j for j in own if j == 0 and _counts_rows(table.cells[:, 0])]
@@ -83,23 +84,20 @@ def _to_fit(table: Table, flags: TableFlags, taken: set[int]) -> list[int]:
 
 
 def _for_model(
-    table: Table, chosen: list[int], taken: set[int], names: Sequence[str] | None, width: int
+    table: Table, chosen: list[int], free: list[int], names: Sequence[str] | None, width: int
 ) -> tuple[list[int], list[int]]:
     """The columns for a model of `width` features, in its order, and those to copy as ids."""
-    ids: list[int] = []
-    if features := chosen:
+    if chosen:
+        features, ids, texts = chosen, list[int](), list[int]()
         if names and sorted(map(_fold, names)) == sorted(_fold(table.name(j)) for j in features):
             features = _match_names(table, names, features)
     elif names and table.names:
-        free = [j for j in range(len(table.columns)) if j not in taken]
         features = _match_names(table, names, free)
-        unknown, ids, texts = _sort_by_content(table, taken | set(features))
-        ids += texts
+        unknown, ids, texts = _sort_by_content(table, sorted(set(free) - set(features)))
         if unknown:
             note(f"left out, as not in the model: {_titles(table, unknown)}")
     else:
-        features, ids, texts = _sort_by_content(table, taken)
-        ids += texts
+        features, ids, texts = _sort_by_content(table, free)
         if names and len(features) == width:
             note(f"it has no column names; taking them to be {listed([*map(quoted, names)])}")
     if len(features) != width:
@@ -109,7 +107,7 @@ def _for_model(
             f"it has {counted(len(table.cells), 'sample')} of {counted(len(features), 'feature')} "
             f"but the model has {width:,}" + f"; pass {fix}" * (turned or len(features) > width)
         )
-    return features, sorted(ids)
+    return features, sorted(ids + texts)
 
 
 def _titles(table: Table, columns: list[int], limit: int = 8) -> str:
@@ -176,13 +174,12 @@ def _match_names(table: Table, names: Sequence[str], among: list[int]) -> list[i
     return [matches[name][0] for name in names]
 
 
-def _sort_by_content(table: Table, taken: set[int]) -> tuple[list[int], list[int], list[int]]:
-    """The other columns as numeric ones, ids and texts. Empty ones are noted and left out."""
-    free = [j for j in range(len(table.columns)) if j not in taken]
+def _sort_by_content(table: Table, columns: list[int]) -> tuple[list[int], list[int], list[int]]:
+    """Those columns as numeric ones, ids and texts. Empty ones are noted and left out."""
     if table.shape is not None:
-        return free, [], []
+        return columns, [], []
     kinds = collections.defaultdict(list)
-    for column in free:
+    for column in columns:
         kinds[_kind(table, column)].append(column)
     if kinds["empty"]:
         note(f"left out, as empty: {_titles(table, kinds['empty'])}")
