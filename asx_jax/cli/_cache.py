@@ -64,7 +64,7 @@ def cached_compilation() -> Iterator[None]:
         _configure(settings)
         with warnings_to(lambda x: troubles.append(x) if _TROUBLE in str(x) else note(x)):
             warnings.filterwarnings("always", f".*{_TROUBLE}")
-            with tracing_through(TraceStore(folder)):
+            with tracing_through(functools.partial(_replaying, folder)):
                 yield
     finally:
         _configure(before)
@@ -132,30 +132,25 @@ def _hand_over(own: Path, is_troubled: bool) -> None:
             entry.unlink(missing_ok=True)
 
 
-@dataclasses.dataclass(frozen=True)
-class TraceStore:
-    """Turns a function of pytrees and static keywords into one that replays its stored trace."""
+def _replaying(folder: Path, f: Callable[..., Any]) -> Callable[..., Any]:
+    """`f`, of pytrees and static keywords, as a function that replays its trace from `folder`."""
 
-    folder: Path
+    @functools.wraps(f)
+    def replayed(*arguments: Any, **static: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        bound, types = functools.partial(f, **static), [jax.typeof(leaf) for leaf in leaves]
+        try:
+            path = folder / f"trace-{_digest([f, static, _outline(structure)], types)}-cache"
+            result, program = _kept(path, lambda: _export(bound, structure, types))
+        except _NotStorableError:
+            return bound(*arguments)
+        return result.unflatten(program.call(*leaves))
 
-    def __call__(self, f: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(f)
-        def replayed(*arguments: Any, **static: Any) -> Any:
-            leaves, structure = jax.tree.flatten(arguments)
-            bound, types = functools.partial(f, **static), [jax.typeof(leaf) for leaf in leaves]
-            try:
-                digest = _digest([f, static, _outline(structure)], types)
-                path = self.folder / f"trace-{digest}-cache"
-                result, program = _kept(path, lambda: _export(bound, structure, types))
-            except _NotStorableError:
-                return bound(*arguments)
-            return result.unflatten(program.call(*leaves))
-
-        return replayed
+    return replayed
 
 
 class _NotStorableError(Exception):
-    pass
+    """A call that cannot be described in full or exported, and so is traced as usual."""
 
 
 def _kept(path: Path, export: Callable[[], bytes]) -> _Trace:

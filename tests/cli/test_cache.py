@@ -175,9 +175,8 @@ def traces(tmp_path):
         arguments = jax.random.key(0), Tagged(value, tag)
         expected = program(*jax.device_put(arguments), step=step)
         TRACED.clear()
-        found = jax.jit(_cache.TraceStore(tmp_path)(program), static_argnames="step")(
-            *arguments, step=step
-        )
+        replayed = _cache._replaying(tmp_path, program)
+        found = jax.jit(replayed, static_argnames="step")(*arguments, step=step)
         assert jax.tree.structure(found) == jax.tree.structure(expected)
         for leaf, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
             np.testing.assert_array_equal(leaf, other, strict=True)
