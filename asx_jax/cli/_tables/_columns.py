@@ -87,8 +87,9 @@ def _for_model(
     table: Table, chosen: list[int], free: list[int], names: Sequence[str] | None, width: int
 ) -> tuple[list[int], list[int]]:
     """The columns for a model of `width` features, in its order, and those to copy as ids."""
-    if chosen:
-        features, ids, texts = chosen, list[int](), list[int]()
+    ids: list[int] = []
+    texts: list[int] = []
+    if features := chosen:
         if names and sorted(map(_fold, names)) == sorted(_fold(table.name(j)) for j in features):
             features = _match_names(table, names, features)
     elif names and table.names:

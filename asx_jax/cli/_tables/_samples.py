@@ -121,7 +121,7 @@ def choose_samples(
 
     The first of `tables`, the pieces of one file, settles the columns' roles for all.
     """
-    tables = (_with_gaps(piece, flags.missing) for piece in tables)
+    tables = (_mark_gaps(piece, flags.missing) for piece in tables)
     table = next(tables)
     features, categories, label_columns, id_columns = assign(table, flags, names, width)
     ids = {name: _beside(table, name) for name in flags.id if name in table.beside}
@@ -141,8 +141,9 @@ def choose_samples(
             counts += is_known.sum(axis=0)[features]
             _refuse_total(piece, source[-1, features], sums, counts)
         is_text = piece.cells.dtype == object
-        for column in categories * is_text:
-            source[:, column] = _numbered(piece.cells[:, column])
+        if is_text:
+            for column in categories:
+                source[:, column] = _numbered(piece.cells[:, column])
         id_cells = [*ids.values(), *(to_texts(piece.written([j])[:, 0]) for j in copied)]
         yield Samples(
             table=piece,
@@ -166,7 +167,7 @@ def _are_codes(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
     return np.vectorize(is_code, otypes=[bool])(cells)
 
 
-def _with_gaps(table: Table, codes: Sequence[str]) -> Table:
+def _mark_gaps(table: Table, codes: Sequence[str]) -> Table:
     """`table` with NaN for `codes`. An array of numbers may be mapped, so `values` does that."""
     if codes and table.cells.dtype == object:
         table.cells[_are_codes(table.cells, codes)] = np.nan
