@@ -251,7 +251,11 @@ def _fit_prior(parser: ArgumentParser, add: _Add) -> None:
 # What runs a command is given by name, since importing its module imports JAX and NumPy.
 _COMMANDS = {
     "fit": (_fit, "_fit:run", "learn a model from a table, or with --label a classifier"),
-    "project": (_project, "_project:run", "write each row's simplex, weights and error, or class"),
+    "project": (
+        _project,
+        "_saved:run_project",
+        "write each row's simplex, weights and error, or class",
+    ),
     "impute": (_impute, "_impute:run", "fill a table's gaps, and leave every other cell as it was"),
     "bases": (_bases, "_saved:run_bases", "write a model's bases, in the data's units"),
     "plot": (_plot, "_plot:run", "draw a model's complex and its bases' profiles"),
