@@ -21,6 +21,7 @@ from asx_jax.cli._output import TABLES, check_output, suffix_of, write_npy
 from asx_jax.cli._tables._samples import Samples
 from asx_jax.cli._tables._table import TableFlags
 
+_FOR_LEARNING = ("num_bases", "no_standardize", "keep_outliers", "float64", "categories")
 _DIGITS = 3  # of a deviation. A filled cell is written to the same decimal place
 _OPPOSITES = {"True": "False", "TRUE": "FALSE", "true": "false"}
 _OPPOSITES |= {no: yes for yes, no in _OPPOSITES.items()}
@@ -28,14 +29,7 @@ _OPPOSITES |= {no: yes for yes, no in _OPPOSITES.items()}
 
 def run(args: Namespace) -> None:
     check_output(args.output, args.file, args.model, suffixes=(*TABLES, ".npy"))
-    learning = (
-        args.num_bases,
-        args.no_standardize,
-        args.keep_outliers,
-        args.float64,
-        args.categories,
-    )
-    if args.model and any(learning):
+    if args.model and any(getattr(args, name) for name in _FOR_LEARNING):
         flags = "--bases, --no-standardize, --keep-outliers, --float64 and --categories"
         raise ValueError(f"{flags} do not go with --model")
 

@@ -106,11 +106,8 @@ def _project(parser: ArgumentParser, add: _Add) -> None:
 def _impute(parser: ArgumentParser, add: _Add) -> None:
     parser.usage = "%(prog)s FILE [-o FILLED] [options]"
     add("file FILE", Path, _TABLE)
-    add(
-        "-o --output FILLED",
-        Path,
-        "a .csv, .tsv, .xlsx, .parquet or .npy file (default: print CSV)",
-    )
+    filled = "a .csv, .tsv, .xlsx, .parquet or .npy file (default: print CSV)"
+    add("-o --output FILLED", Path, filled)
     categories = "columns of labels or codes, to use and to fill"
     add("--categories COLUMNS", str, categories, action="append", default=[])
     fill = (
