@@ -36,6 +36,9 @@ _WORKING_COPIES, _WORKING_BYTES_PER_ROW = 5, 4096
 
 def run(args: Namespace) -> None:
     _check_flags(args)
+    if args.tune and args.label is None:
+        args.curve = args.curve or args.output.with_name(f"{args.output.stem}-tuning.png")
+        check_output(args.curve, args.file, args.output, args.checkpoint, suffixes=PICTURES)
     check_output(args.output, args.file, args.checkpoint)
     check_output(args.checkpoint, args.file)
     started = time.monotonic()
@@ -163,9 +166,7 @@ def _check_flags(args: Namespace) -> None:
         refuse((*_MODEL_ONLY, "stream"), "does not go with --label")
     if args.sphere != "normalize":
         refuse(("nonnegative",), "needs --sphere normalize, the map that subtracts no mean")
-    if args.tune and args.label is None:
-        _curve_path(args)
-    else:
+    if not args.tune or args.label is not None:
         refuse(("curve",), "is for --tune without --label")
     if args.no_prune or args.whole_hull:
         refuse(PRUNING, "is for pruning, which --no-prune and --whole-hull turn off")
@@ -240,13 +241,6 @@ def _how_to_resume(args: Namespace) -> str:
     return "training had saved nothing yet"
 
 
-def _curve_path(args: Namespace) -> Path:
-    """Where the curve goes, once that is known to destroy nothing."""
-    path = args.curve or args.output.with_name(f"{args.output.stem}-tuning.png")
-    check_output(path, args.file, args.output, args.checkpoint, suffixes=PICTURES)
-    return path
-
-
 def _choose_bases(
     args: Namespace, data: Any, options: dict[str, Any]
 ) -> tuple[int, dict[str, str]]:
@@ -260,5 +254,5 @@ def _choose_bases(
     return settings["num_bases"], {
         "tuning": "\n".join(["bases  held-out error  stability", *rows]),
         "tuned": f"--bases {settings['num_bases']} ({why})",
-        "curve": try_picture(_curve_path(args), draw, None, figsize=(6, 4), layout="constrained"),
+        "curve": try_picture(args.curve, draw, None, figsize=(6, 4), layout="constrained"),
     }
