@@ -9,7 +9,7 @@ import numpy as np
 
 import asx_jax as asx
 from asx_jax._runtime.checks import listed
-from asx_jax.cli._messages import counted, quoted
+from asx_jax.cli._messages import Facts, counted, quoted
 from asx_jax.cli._tables._samples import Samples
 from asx_jax.io import Saved
 
@@ -22,7 +22,7 @@ _MOST_REFITTED = 16_384  # bounds what the second fit adds to the wait
 _FEWEST_ROWS = 10
 
 
-def describe(fitted: Saved) -> dict[str, str]:
+def describe(fitted: Saved) -> Facts:
     """The facts about a model, a classifier, a density or a pose prior."""
     if isinstance(fitted, asx.Model):
         return {"kind": "model", **_columns(fitted), **_complex(fitted.complex)}
@@ -52,7 +52,7 @@ def _skeleton(skeleton: "asx.pose.Skeleton | None") -> str:
     return "\n".join(chains)
 
 
-def _columns(fitted: asx.Model | asx.Classifier) -> dict[str, str]:
+def _columns(fitted: asx.Model | asx.Classifier) -> Facts:
     center, names = fitted.sphere.center, fitted.feature_names
     shown = f" ({listed([*map(quoted, names)])})" if names else ""
     return {
@@ -62,7 +62,7 @@ def _columns(fitted: asx.Model | asx.Classifier) -> dict[str, str]:
     }
 
 
-def _classes(classifier: asx.Classifier) -> dict[str, str]:
+def _classes(classifier: asx.Classifier) -> Facts:
     labels = [quoted(x) if isinstance(x, str) else x for x in classifier.labels]
     facts = {"classes": f"{len(labels):,} ({listed(labels, 12)})"}
     if (members := classifier.complexes.mask.shape[1]) > 1:
@@ -72,7 +72,7 @@ def _classes(classifier: asx.Classifier) -> dict[str, str]:
     return facts
 
 
-def _complex(complex: asx.SimplexComplex) -> dict[str, str]:
+def _complex(complex: asx.SimplexComplex) -> Facts:
     """The sizes of one complex, or of a classifier's stack of them."""
     sizes = np.asarray(complex.mask).sum(axis=-1)
     dimensions = sizes[sizes > 0] - 1
@@ -85,7 +85,7 @@ def _complex(complex: asx.SimplexComplex) -> dict[str, str]:
     }
 
 
-def model_facts(model: asx.Model, rows: Rows, title: Callable[[int], str]) -> dict[str, str]:
+def model_facts(model: asx.Model, rows: Rows, title: Callable[[int], str]) -> Facts:
     """The error on some training rows, in all and in the worst column, which has a `title`."""
     indices, which = _some(rows.shape[0])
     squares, variance = _by_column(model, _take(rows, indices))

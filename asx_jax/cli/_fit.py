@@ -9,7 +9,6 @@ import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -20,7 +19,7 @@ from asx_jax._archive import writing_to
 from asx_jax._limits import check_memory
 from asx_jax.cli._describe import Rows, describe, held_out, model_facts, training_accuracy
 from asx_jax.cli._input import Places, file_title, read_samples, save_domains, with_gaps
-from asx_jax.cli._messages import counted, note, print_facts
+from asx_jax.cli._messages import Facts, counted, note, print_facts
 from asx_jax.cli._output import PICTURES, check_output, try_picture
 from asx_jax.cli._tables._samples import Samples
 from asx_jax.model import PRUNING, sample_size
@@ -56,7 +55,7 @@ def run(args: Namespace) -> None:
     print_facts(facts | {"saved": f"{args.output}, after {time.monotonic() - started:.1f} s"})
 
 
-def _fit_model(args: Namespace, pieces: Iterator[Samples], places: Places) -> dict[str, str]:
+def _fit_model(args: Namespace, pieces: Iterator[Samples], places: Places) -> Facts:
     key, first = jax.random.key(args.seed), next(pieces)
     with _all_rows(args, first, pieces) as rows:
         num_rows, width = rows.shape
@@ -69,7 +68,7 @@ def _fit_model(args: Namespace, pieces: Iterator[Samples], places: Places) -> di
             note("center keeps only directions; to follow a shape, pass --sphere stereographic")
         if args.checkpoint is not None and args.checkpoint.exists():
             note(f"resuming from {args.checkpoint}")
-        options, tuned = _options(args, num_rows, _MODEL_ONLY), dict[str, str]()
+        options, tuned = _options(args, num_rows, _MODEL_ONLY), Facts()
         data = rows.__iter__ if isinstance(rows, Samples) else rows
         if args.tune:
             options["num_bases"], tuned = _choose_bases(args, data, options)
@@ -85,7 +84,7 @@ def _fit_model(args: Namespace, pieces: Iterator[Samples], places: Places) -> di
     return tuned | describe(model) | facts
 
 
-def _fit_density(args: Namespace, pieces: Iterator[Samples], _: Places) -> dict[str, str]:
+def _fit_density(args: Namespace, pieces: Iterator[Samples], _: Places) -> Facts:
     (samples,) = pieces
     rows = with_gaps(samples)
     options = _options(args, len(rows), _MODEL_ONLY)
@@ -98,7 +97,7 @@ def _fit_density(args: Namespace, pieces: Iterator[Samples], _: Places) -> dict[
     return describe(density) | {"rows": f"{len(rows):,} ({incomplete})"}
 
 
-def _fit_classifier(args: Namespace, pieces: Iterator[Samples], _: Places) -> dict[str, str]:
+def _fit_classifier(args: Namespace, pieces: Iterator[Samples], _: Places) -> Facts:
     (samples,) = pieces
     rows, labels = samples.gathered(), np.asarray(samples.labels)[samples.complete]
     classes = np.unique(labels)
@@ -126,7 +125,7 @@ def _fit_classifier(args: Namespace, pieces: Iterator[Samples], _: Places) -> di
 
 def _tuned(
     args: Namespace, key: jax.Array, rows: np.ndarray, labels: np.ndarray
-) -> tuple[dict[str, Any], dict[str, str]]:
+) -> tuple[dict[str, Any], Facts]:
     """The best settings among those that no flag has fixed, and what to say about them."""
     fixed = _given(args, _SHARED + _CLASSIFIER_ONLY)
     if args.no_prune or _given(args, PRUNING):
@@ -241,9 +240,7 @@ def _how_to_resume(args: Namespace) -> str:
     return "training had saved nothing yet"
 
 
-def _choose_bases(
-    args: Namespace, data: Any, options: dict[str, Any]
-) -> tuple[int, dict[str, str]]:
+def _choose_bases(args: Namespace, data: Any, options: dict[str, Any]) -> tuple[int, Facts]:
     """The number of bases for a fit with these `options`, and what to say about it."""
     sizes = args.num_bases and range(1, args.num_bases + 1)
     options = options | {"num_bases": sizes}

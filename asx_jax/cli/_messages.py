@@ -4,13 +4,15 @@ import contextlib
 import logging
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
+
+Facts = dict[str, str]  # the lines of a summary, by their headings
 
 note = logging.getLogger("asx_jax.cli").warning
 
 
-def print_facts(facts: Mapping[str, str]) -> None:
+def print_facts(facts: Facts) -> None:
     width = max(map(len, facts)) + 2
     for name, fact in facts.items():
         print(f"{name + ':':<{width}}{fact}".replace("\n", "\n" + " " * width))

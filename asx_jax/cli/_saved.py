@@ -16,7 +16,7 @@ from asx_jax._limits import format_size
 from asx_jax._text.cells import to_text, to_texts
 from asx_jax.cli._describe import describe
 from asx_jax.cli._input import for_rows, loaded, read_samples
-from asx_jax.cli._messages import counted, note, print_facts, report
+from asx_jax.cli._messages import Facts, counted, note, print_facts, report
 from asx_jax.cli._output import TABLES, Field, check_output, write_fields
 from asx_jax.cli._tables._samples import Samples
 
@@ -35,7 +35,7 @@ def run_info(args: Namespace) -> None:
     print_facts(facts | {"file": f"{size}, format version {header.get('version')!r:.20}"})
 
 
-def _checkpoint(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, str]:
+def _checkpoint(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> Facts:
     try:
         # With several starts, each array has an axis for them first.
         step, converged = int(arrays["state.step"].max()), bool(arrays["converged"].all())
