@@ -208,7 +208,7 @@ def _admit(args: Namespace, samples: Samples) -> None:
     working = _WORKING_COPIES * (held * width + num_bases**2) * item + _WORKING_BYTES_PER_ROW * held
     if args.label is not None:
         advice = "a classifier holds all its rows, so use fewer; --stream works without --label"
-    elif args.stream:
+    elif args.stream or args.fill_gaps:  # the latter cannot stream
         advice = "lower --max-rows or --bases"
     else:
         advice = "pass --stream to read it in pieces, and lower --max-rows or --bases if need be"

@@ -128,6 +128,9 @@ def test_a_job_too_large_for_memory_is_refused_at_once(run, monkeypatch):
         part in err for part in ("100,000 rows", "MB of memory", "1.0 MB is free", "--stream")
     )
     assert "--max-rows" in run("fit large.npy -o new --stream", 1).err
+    err = run("fit large.npy -o new --fill-gaps", 1).err
+    assert "--max-rows" in err
+    assert "--stream" not in err  # it would be refused
 
 
 @pytest.mark.slow
