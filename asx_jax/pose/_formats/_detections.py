@@ -15,7 +15,7 @@ class Detections(NamedTuple):
     """N detections of J joints each."""
 
     format: str  # the name of the format, for messages
-    listed: np.ndarray  # (L,) the frames that the files mention, with or without a person
+    listed: np.ndarray  # (F,) rising: the frames that the files mention, with or without a person
     frames: np.ndarray  # (N,) the number of each detection's frame
     values: np.ndarray  # (N, J, 2), or (N, J, 3) with what should be a score last
     identities: np.ndarray  # (N,) strings that say who is who, and are empty where the files do not
@@ -55,13 +55,13 @@ def gather(
     owners = np.repeat(numbers, [len(found) for found in frames])
     values = np.stack([person.values for person in people]) if people else np.zeros((0, 0, 2))
     ids = np.array([person.identity for person in people], str)
-    found = Detections(format, numbers, owners, values, ids, frame_rate=rate)
+    found = Detections(format, np.unique(numbers), owners, values, ids, frame_rate=rate)
     return found._replace(like_mediapipe=format == "MediaPipe")
 
 
-def one_person(format: str, frames: np.ndarray, values: np.ndarray) -> Detections:
-    """A recording that holds one row of `values` (F, J, 2 or 3) for each of `frames` (F,)."""
-    return Detections(format, frames, frames, values, np.full(len(frames), ONLY_PERSON))
+def from_rows(format: str, frames: np.ndarray, values: np.ndarray) -> Detections:
+    """The detections `values` (N, J, 2 or 3) in `frames` (N,), all with the id `ONLY_PERSON`."""
+    return Detections(format, np.unique(frames), frames, values, np.full(len(frames), ONLY_PERSON))
 
 
 def with_scores(points: np.ndarray, scores: np.ndarray, where: str) -> np.ndarray:

@@ -91,7 +91,7 @@ def _seconds(name: str) -> float:
 
 def timeline(found: Detections, where: str) -> tuple[np.ndarray, bool]:
     """The frames (F,) to give rows to, and whether they are those of a video."""
-    numbers, num_joints = np.unique(found.listed), found.values.shape[1]
+    numbers, num_joints = found.listed, found.values.shape[1]
     steps = np.diff(numbers)
     is_video = not steps.size or bool(np.median(steps) <= _WIDEST_STRIDE)
     if not is_video:

@@ -71,7 +71,7 @@ def choose(found: Detections, person: int | str | None, is_video: bool, where: s
     if person is None and len(people) > 1:
         checks.warn(
             f"{where} shows several people. The most prominent is taken, who is in "
-            f"{len(people[0])} of {len(np.unique(found.listed))} frames; for the next, in "
+            f"{len(people[0])} of {len(found.listed)} frames; for the next, in "
             f"{len(people[1])}, pass person=1 or --person 1"
         )
     if len(joined := _distinct(ids[people[rank]])) > 1:

@@ -188,8 +188,7 @@ def _read_arrays(path: Path, view: int | None, has_person: bool) -> Detections:
     views = values.reshape(-1, *values.shape[-3:]) if values.size else np.zeros((1, 0, 0, 2))
     outer, inner, *joints = views.shape
     if view is None and outer > max(inner, 0 if has_person else _MOST_CAMERAS) and inner:
-        frames, ids = np.arange(outer), np.full(outer * inner, _detections.ONLY_PERSON)
-        found = Detections("array", frames, frames.repeat(inner), views.reshape(-1, *joints), ids)
+        frames, values = np.arange(outer).repeat(inner), views.reshape(-1, *joints)
     elif (view is None and outer > 1) or (view or 0) >= outer:
         people = "; or, if it is frames of people, a person (person=, or --person)"
         raise ValueError(
@@ -197,12 +196,11 @@ def _read_arrays(path: Path, view: int | None, has_person: bool) -> Detections:
             f"one from 0 to {outer - 1} (view=, or --view){people * (outer > inner)}"
         )
     else:
-        found = _detections.one_person("array", np.arange(inner), views[view or 0])
+        frames, values = np.arange(inner), views[view or 0]
     names = _first(arrays, ("joint_names", "names"))
     size = _positive(_first(arrays, ("image_size",)), 2, view or 0)
     rate = _positive(_first(arrays, ("frame_rate", "fps")), 1, view or 0)
-    return found._replace(
-        values=found.values.astype(float),
+    return _detections.from_rows("array", frames, values.astype(float))._replace(
         like_mediapipe=like_mediapipe,
         names=None if names is None else tuple(names.astype(str).ravel().tolist()),
         image_size=(size[0], size[1]) if size else None,

@@ -10,7 +10,7 @@ from asx_jax._limits import check_limit
 from asx_jax._runtime import checks
 from asx_jax._text.cells import is_number, names_a_total, to_text
 from asx_jax._text.delimited import Text, read_markers
-from asx_jax.pose._formats._detections import LARGEST_FRACTION, ONLY_PERSON, Detections, one_person
+from asx_jax.pose._formats._detections import LARGEST_FRACTION, ONLY_PERSON, Detections, from_rows
 from asx_jax.pose._formats._frames import as_frames, frames_at, number_frames
 
 _HEADER_WITHIN = 20  # lines, which leaves room for a title
@@ -176,8 +176,8 @@ def _side_by_side(
     frames, rate = sheet.frames(frame, video)
     if len(np.unique(frames)) < len(frames):
         raise ValueError(f"{sheet.text.path} gives a frame twice; give each video its own file")
-    owned, ids = frames.repeat(len(parts)), np.tile(list(parts), len(frames))
-    return Detections(format, frames, owned, values, ids, names, frame_rate=rate)
+    found = from_rows(format, frames.repeat(len(parts)), values)
+    return found._replace(identities=np.tile([*parts], len(frames)), names=names, frame_rate=rate)
 
 
 def _row_for_each_joint(sheet: _Sheet) -> Detections:
@@ -211,7 +211,7 @@ def _landmarks(sheet: _Sheet, values: np.ndarray, joints: list[str]) -> Detectio
         )
     frames, rate = sheet.frames(sheet.find(_FRAME), sheet.find(_VIDEO))
     is_sleap = "instance.score" in sheet.headings
-    found = one_person("SLEAP" if is_sleap else "landmark table", frames, _scored(values))
+    found = from_rows("SLEAP" if is_sleap else "landmark table", frames, _scored(values))
     found = found._replace(frame_rate=rate, like_mediapipe=bool((depths >= 0).any()))
     if person := sheet.find(_PERSON):
         found = found._replace(identities=np.array(sheet.words(person), str))
@@ -233,5 +233,5 @@ def read_trc(text: Text) -> Detections:
             f"{text.path} holds 3D points or metres, not pixels; lifting needs a 2D detector's "
             "output, and asx-jax fit-prior reads 3D files"
         )
-    found = one_person("TRC", as_frames(markers.frames, str(text.path)), pixels)
+    found = from_rows("TRC", as_frames(markers.frames, str(text.path)), pixels)
     return found._replace(names=tuple(markers.names), frame_rate=max(markers.rate, 0) or None)

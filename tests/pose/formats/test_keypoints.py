@@ -599,6 +599,9 @@ REFUSED = {
     "frame 7: a person has no": lambda d, v: damaged(d, v, "pose_keypoints_2d", "box"),
     "no person is detected in any of 3": lambda d, v: openpose(d, [[], [], []]),
     "every joint is missing": lambda d, v: openpose(d, 0 * v[:, None]),
+    "missing, in all 12 frames": lambda d, v: sleap(
+        d, [(n, id, 0 * v[n]) for n in range(12) for id in "ab"]
+    ),
     "one pattern, such as": lambda d, v: dump(openpose(d, v[:, None]) / "b_1.json", {}).parent,
     "fractions of the image's width and height": yolo,
     "clip_0.txt, line 1: a box without keypoints": lambda d, v: yolo(d, v[:, :0]),
