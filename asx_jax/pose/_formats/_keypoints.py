@@ -197,11 +197,9 @@ def _without_clamped(
     low, high = np.nanmin(points, axis=(0, 1)), np.nanmax(points, axis=(0, 1))
     on_border = ((points == 0) & (low == 0)) | ((points == high) & (high == (size or np.nan)))
     clamped = on_border.any(axis=-1, keepdims=True)
+    count = clamped.sum()
     least = 1 if format == "YOLO" else 2  # which always clamps; elsewhere one joint may be chance
-    if (
-        clamped.any(axis=0).sum() < least
-        or (count := clamped.sum()) == np.isfinite(points[..., 0]).sum()
-    ):
+    if clamped.any(axis=0).sum() < least or count == np.isfinite(points[..., 0]).sum():
         return points
     checks.warn(f"{where}: {count:,} joints lie on the picture's border, and are read as missing")
     return np.where(clamped, np.nan, points)

@@ -101,12 +101,7 @@ def _read(path: Path, hints: Hints) -> Detections:
         return gather(frame[0], [frame[1]], np.arange(1))
     if not isinstance(content, Text):
         return _json.read_recording(path, content)
-    if (found := read_trc(content) if is_trc(content) else read_table(content)) is None:
-        raise ValueError(
-            f"{path} is in no known format of keypoints: it is not JSON, YOLO's text, TRC or a "
-            f"table with headings such as nose_x and nose_y. It starts {content.lines[0][:40]!r}"
-        )
-    return found
+    return read_trc(content) if is_trc(content) else read_table(content)
 
 
 def _parse(path: Path, encoding: str | None) -> _json.Json | Text:
@@ -198,7 +193,7 @@ def _read_arrays(path: Path, view: int | None, has_person: bool) -> Detections:
     else:
         frames, values = np.arange(inner), views[view or 0]
     names = _first(arrays, ("joint_names", "names"))
-    size = _positive(_first(arrays, ("image_size",)), 2, view or 0)
+    size = _positive(arrays.get("image_size"), 2, view or 0)
     rate = _positive(_first(arrays, ("frame_rate", "fps")), 1, view or 0)
     return _detections.from_rows("array", frames, values.astype(float))._replace(
         like_mediapipe=like_mediapipe,

@@ -89,8 +89,8 @@ class _Sheet(NamedTuple):
         return frames_at(seconds, None if counts else numbers, where) or (numbers, None)
 
 
-def read_table(text: Text) -> Detections | None:
-    """The keypoints under the first row that heads x and y columns, or None if there is none."""
+def read_table(text: Text) -> Detections:
+    """The keypoints under the first row that heads x and y columns. No format is tried after it."""
     text, header = text.delimited(), {}
     lines = [index for index in text.filled() if not text.lines[index].startswith("# ")]
     for count, index in enumerate(lines[:_HEADER_WITHIN], 1):
@@ -106,7 +106,10 @@ def read_table(text: Text) -> Detections | None:
         if joints := _joint_columns([_joint_and_field(cell) for cell in cells]):
             joints = {x: own for x, own in joints.items() if "world" not in x.lower()} or joints
             return _landmarks(sheet, sheet.numbers(list(joints.values())), list(joints))
-    return None
+    raise ValueError(
+        f"{text.path} is in no known format of keypoints: it is not JSON, YOLO's text, TRC or a "
+        f"table with headings such as nose_x and nose_y. It starts {text.lines[0][:40]!r}"
+    )
 
 
 def _joint_and_field(heading: str) -> tuple[str, str]:
