@@ -34,6 +34,7 @@ _BENT = np.sin(np.radians([15, 30]))  # over these angles, a hinge comes to show
 
 # For a person's elbows and knees: the limb's last joint, and where it bends to (3,) in a T.
 _Hinges = dict[int, tuple[int, np.ndarray]]
+_Bend = tuple[np.ndarray, np.ndarray]  # the bone after a hinge (F, 3), and where it bends to (3,)
 _Branch = tuple[list[str], list[np.ndarray]]  # of a joint and all below it: lines, columns (F, 3)
 
 
@@ -87,10 +88,8 @@ def _hierarchy(
 
         vectors, direction = between(parent, child), _unit(rest[child] - rest[parent], _Y)
         hinge = (between(child, hinges[child][0]), hinges[child][1]) if child in hinges else None
-        turns, lengths = (
-            _aim(direction, vectors, frame_rate, hinge),
-            np.linalg.norm(vectors, axis=1),
-        )
+        turns = _aim(direction, vectors, frame_rate, hinge)
+        lengths = np.linalg.norm(vectors, axis=1)
         moves = None if np.ptp(lengths) <= tolerance else np.outer(lengths, direction)
         return turns, [joint(child, lengths.mean() * direction, moves, above @ turns)]
 
@@ -196,12 +195,7 @@ def _best_rotations(rest: np.ndarray, bones: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def _aim(
-    rest: np.ndarray,
-    bones: np.ndarray,
-    frame_rate: float,
-    hinge: tuple[np.ndarray, np.ndarray] | None = None,
-) -> np.ndarray:
+def _aim(rest: np.ndarray, bones: np.ndarray, frame_rate: float, hinge: _Bend | None) -> np.ndarray:
     """Rotations (F, 3, 3) that turn a unit vector `rest` (3,) towards `bones` (F, 3).
 
     The smallest such rotation spins about the bone when that passes opposite to `rest`. So the
