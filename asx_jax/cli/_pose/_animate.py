@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from tqdm import tqdm
@@ -83,12 +83,10 @@ def _pictures(
 ) -> Iterator["Image.Image"]:
     from PIL import Image, ImageDraw, ImageFont
 
-    detected, lifted = (
-        canonical_names(clip.names or skeleton.names),
-        canonical_names(skeleton.names),
-    )
+    detected = canonical_names(clip.names or skeleton.names)
+    lifted = canonical_names(skeleton.names)
     links = _links(detected, clip, skeleton)
-    keypoints, stage = _fill_panel(clip.points[0, shown]), _Stage.around(poses)
+    keypoints, stage = _fill_panel(clip.points[0, shown]), _Stage(poses)
     side, palette = _PANEL * _OVERSAMPLING, Image.new("P", (1, 1))
     palette.putpalette(_PALETTE.round().astype(np.uint8).tobytes())
     font = ImageFont.load_default(side // 24)
@@ -107,21 +105,18 @@ def _pictures(
         yield picture.reduce(_OVERSAMPLING).quantize(palette=palette, dither=Image.Dither.NONE)
 
 
-class _Stage(NamedTuple):
-    """A round floor that holds the whole motion, seen from a little above."""
+class _Stage:
+    """A round floor that holds the whole motion (F, J, 3), seen from a little above."""
 
-    origin: np.ndarray  # (3,), the floor's centre
-    radius: float
-    height: float
-
-    @classmethod
-    def around(cls, poses: np.ndarray) -> "_Stage":
+    def __init__(self, poses: np.ndarray) -> None:
         poses = poses[np.isfinite(poses).all(axis=(1, 2))]
         low, high = poses.min(axis=(0, 1)), poses.max(axis=(0, 1))
-        origin, height = (low + high) / 2, max(high[1] - low[1], 1e-9)
-        origin[1] = 0 if abs(low[1]) < 0.1 * height else low[1] - 0.03 * height
-        radius = np.linalg.norm((poses - origin)[..., ::2], axis=-1).max()
-        return cls(origin, max(1.05 * radius, 0.45 * height), max(high[1] - origin[1], height))
+        height = max(high[1] - low[1], 1e-9)
+        self.origin = (low + high) / 2  # (3,), the floor's centre
+        self.origin[1] = 0 if abs(low[1]) < 0.1 * height else low[1] - 0.03 * height
+        reach = np.linalg.norm((poses - self.origin)[..., ::2], axis=-1).max()
+        self.radius = max(1.05 * reach, 0.45 * height)
+        self.height = max(high[1] - self.origin[1], height)
 
     def floor(self) -> Iterator[np.ndarray]:
         """Lines (n, 3): the rim, and a grid inside it."""
