@@ -26,6 +26,7 @@ _TREE_POSES = 100  # the most in which the joints' distances are measured
 _LEG, _LEGS = 850.0, (400, 1300)  # thigh and shin, in millimetres: a usual one, and anyone's
 _SUFFIXES = (".bvh", ".amc", ".trc", ".c3d", ".npy", ".npz")
 _STATED_UNIT = (".trc", ".c3d")
+_AXES = dict(zip(("x", "y", "z", "-x", "-y", "-z"), [*np.eye(3), *-np.eye(3)], strict=True))
 
 _POSES = ("poses", "points3d", "pose")
 _LIMBS = [name for name in H36M.names if name.startswith(("left_", "right_"))]
@@ -95,17 +96,14 @@ def _complete(recording: Recording, path: Path) -> Recording:
 
 def _standing(recording: Recording, path: Path, axis: str | None) -> Recording:
     """Turned so that y is up. A human's vertical is the axis nearest to the body's."""
-    up = np.eye(3)[1]
-    if axis:
-        up = np.eye(3)["xyz".index(axis[-1])] * (-1 if axis[0] == "-" else 1)
-    elif is_human(recording.names):
+    if axis is None and is_human(recording.names):
         top, bottom = (recording.joints(f"left_{x}", f"right_{x}") for x in ("shoulder", "ankle"))
         body = (top - bottom).mean(axis=(0, 1))
         index = np.abs(body).argmax()
-        if index != 1 or body[1] < 0:
-            up = np.eye(3)[index] * np.sign(body[index])
-            note(f"{path}: taking {'-' * int(body[index] < 0)}{'xyz'[index]} as up; see --up")
-    return recording._replace(poses=recording.poses @ upright_rotation(up).T)
+        axis = ("-" if body[index] < 0 else "") + "xyz"[index]
+        if axis != "y":
+            note(f"{path}: taking {axis} as up; see --up")
+    return recording._replace(poses=recording.poses @ upright_rotation(_AXES[axis or "y"]).T)
 
 
 def _in_millimetres(recordings: Mapping[Path, Recording]) -> dict[Path, Recording]:
