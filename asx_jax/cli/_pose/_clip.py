@@ -192,7 +192,8 @@ def _choose_cameras(args: Namespace, names: Sequence[str]) -> list[int]:
         if not len(args.cameras) == len({*args.cameras}) == count:
             raise ValueError(f"--cameras must name one camera for each of {inputs}")
         return [*map(names.index, args.cameras)]
-    named = [[i for i, name in enumerate(names) if _mentions(x, name)] for x in args.keypoints]
+    paths = [_words(path.name) for path in args.keypoints]
+    named = [[i for i, name in enumerate(names) if _words(name) in path] for path in paths]
     if all(len(found) == 1 for found in named) and len({found[0] for found in named}) == count:
         return [found[0] for found in named]
     if count != len(names):
@@ -200,14 +201,10 @@ def _choose_cameras(args: Namespace, names: Sequence[str]) -> list[int]:
     return list(range(count))
 
 
-def _mentions(path: Path, camera: str) -> bool:
-    """Whether a path's last part holds a camera's name, as "cam1_json" holds "cam_01"."""
-
-    def words(text: str) -> str:
-        parts = re.findall(r"\d+|[^\W\d_]+", text.lower())
-        return " ".join(["", *(part.lstrip("0") or "0" for part in parts), ""])
-
-    return words(camera) in words(path.name)
+def _words(name: str) -> str:
+    """A name's words and numbers between spaces, so that "cam1_json" holds "cam_01"."""
+    parts = re.findall(r"\d+|[^\W\d_]+", name.lower())
+    return " ".join(["", *(part.lstrip("0") or "0" for part in parts), ""])
 
 
 def find_cuts(clip: Footage, joints: list[int]) -> list[int]:

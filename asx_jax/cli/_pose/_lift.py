@@ -69,6 +69,8 @@ def run(args: Namespace) -> None:
     in_long_gap = _note_gaps(clip, seen)
     upright, turns = _place(clip, fits, skeleton, is_up_given=args.up is not None)
 
+    own = "the calibration's axes" if clip.is_calibrated else "x right, y down, z forward"
+    own = "the camera path's axes" if clip.path else own
     for path in args.output:
         is_scene = path.suffix.lower() in _SCENE_FORMATS
         is_upright = args.axes == "upright" if args.axes else is_scene
@@ -83,8 +85,6 @@ def run(args: Namespace) -> None:
             rest_pose=None if is_human(skeleton.names) else mean_pose,
             seen=~in_long_gap if is_scene else seen,
         )
-        own = "the calibration's axes" if clip.is_calibrated else "x right, y down, z forward"
-        own = "the camera path's axes" if clip.path else own
         facts[str(path)] = f"{len(skeleton.names)} joints, with {'y up' if is_upright else own}"
     if args.animate:
         shown = np.where(in_long_gap[:, None, None], np.nan, upright)
@@ -112,7 +112,7 @@ def _place(
         placed = place_in_world(fits[0], may_be_level=not (is_up_given or is_a_cameras))
     else:
         placed = place_shots(fits, skeleton)
-    if not is_up_given and _pairs(skeleton, "shoulder", "hip", "knee", "ankle"):
+    if not is_up_given and _both_sides(skeleton, "shoulder", "hip", "knee", "ankle"):
         note_vertical(fits, is_cameras_frame=not (clip.is_calibrated or clip.path))
     if len(clip.points) == 1:
         note_sliding(clip, placed.poses, skeleton)
@@ -230,12 +230,12 @@ def note_vertical(fits: list[pose.SequenceLift], is_cameras_frame: bool) -> None
 
 def note_sliding(clip: Footage, upright: np.ndarray, skeleton: pose.Skeleton) -> None:
     """Say if the supporting foot of upright poses (F, J, 3) keeps sliding, as under a pan."""
-    span, joints = max(1, round(clip.frame_rate)), _pairs(skeleton, "ankle")
+    span, joints = max(1, round(clip.frame_rate)), _both_sides(skeleton, "ankle")
     here, there = clip.shared_joints(skeleton)
-    if not joints or not {*joints[0]} <= {*there} or len(upright) <= span:
+    if not joints or not {*joints} <= {*there} or len(upright) <= span:
         return
-    ankles = upright[:, joints[0]]
-    is_seen = (clip.confidence[0][:, [here[there.index(j)] for j in joints[0]]] > _SURE).all(1)
+    ankles = upright[:, joints]
+    is_seen = (clip.confidence[0][:, [here[there.index(j)] for j in joints]] > _SURE).all(axis=1)
     steps = np.arange(len(upright) - 1)
     supporting = np.diff(ankles, axis=0)[steps, (ankles[1:] + ankles[:-1])[..., 1].argmin(axis=1)]
     seconds = np.lib.stride_tricks.sliding_window_view(steps, span)[:: span // 4 + 1]
@@ -252,9 +252,8 @@ def note_sliding(clip: Footage, upright: np.ndarray, skeleton: pose.Skeleton) ->
         )
 
 
-def _pairs(skeleton: pose.Skeleton, *parts: str) -> list[list[int]]:
+def _both_sides(skeleton: pose.Skeleton, *parts: str) -> list[int]:
     """The indices of the left and the right joint of each part, if the skeleton has them all."""
     names = pose.canonical_names(skeleton.names)
-    pairs = [(f"left_{part}", f"right_{part}") for part in parts]
-    has_all = all(name in names for pair in pairs for name in pair)
-    return [[*map(names.index, pair)] for pair in pairs] if has_all else []
+    wanted = [f"{side}_{part}" for part in parts for side in ("left", "right")]
+    return [*map(names.index, wanted)] if {*wanted} <= {*names} else []
