@@ -24,7 +24,6 @@ from asx_jax.pose._observation import (
     PosteriorLift,
     WeightedCamera,
     as_arguments,
-    common_fields,
     observe,
 )
 from asx_jax.pose._posterior import SHORTLIST, Coarse, as_coarse, choose, infer, lift_posterior
@@ -301,8 +300,8 @@ def _lift_simplex(
     found = nearest_image(cones, view.measurement, images, schedule)
     poses = (origin[None] + found.mean).reshape(len(images), -1, 3)
     observed = observed._replace(status=jnp.maximum(observed.status, found.status))
-    rows = observed, poses, found.sq_distance, found.simplex
-    return Lift(**jax.vmap(common_fields, (None, 0, 0, 0, 0))(view, *rows))
+    as_lifts = jax.vmap(Detection.as_lift, (0, None, 0, 0, 0))
+    return as_lifts(observed, view, poses, found.sq_distance, found.simplex)
 
 
 def _draw_rows(

@@ -71,6 +71,16 @@ class Detection(NamedTuple):
         variance = noise**2 + (self.allowance * size) ** 2 + floor
         return WeightedCamera(self.camera, self.confidence / variance)
 
+    def as_lift(
+        self, view: WeightedCamera, pose: jax.Array, objective: jax.Array, simplex: jax.Array
+    ) -> "Lift":
+        """The result for this detection, given the pose (J, 3) that was found under `view`."""
+        status = jnp.where(jnp.isfinite(objective), self.status, Status.INVALID.value)
+        translation = view.centroid(self.points) - dot(view.camera, view.centroid(pose))
+        objective = jnp.where(status == Status.INVALID.value, jnp.inf, objective)
+        simplex = simplex.astype(jnp.int32)
+        return Lift(pose, self.camera, translation, objective, simplex, self.confidence, status)
+
 
 def as_arguments(
     prior: Prior,
@@ -194,23 +204,3 @@ class PosteriorLift(Lift):
     """
 
     covariance: jax.Array
-
-
-def common_fields(
-    view: WeightedCamera,
-    observed: Detection,
-    pose: jax.Array,
-    objective: jax.Array,
-    simplex: jax.Array,
-) -> dict[str, jax.Array]:
-    """The fields of a `Lift`, for one observation and its pose (J, 3)."""
-    status = jnp.where(jnp.isfinite(objective), observed.status, Status.INVALID.value)
-    return {
-        "pose": pose,
-        "camera": observed.camera,
-        "translation": view.centroid(observed.points) - dot(view.camera, view.centroid(pose)),
-        "objective": jnp.where(status == Status.INVALID.value, jnp.inf, objective),
-        "simplex": simplex.astype(jnp.int32),
-        "confidence": observed.confidence,
-        "status": status,
-    }

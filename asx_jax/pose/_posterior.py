@@ -27,7 +27,7 @@ from asx_jax.density import (
     whitening,
 )
 from asx_jax.pose._mixture import Mixture, footprint, safe_log
-from asx_jax.pose._observation import Detection, PosteriorLift, WeightedCamera, common_fields
+from asx_jax.pose._observation import Detection, PosteriorLift, WeightedCamera
 from asx_jax.projection import Schedule, by_schedule, to_dense
 
 SHORTLIST = 12  # within 1% of the error of all 256, on validation trials of CMU's motion capture
@@ -174,8 +174,8 @@ def lift_posterior(
         offsets = (means - mean[None]).reshape(listed, -1, 3)
         between = einsum("tja,tjb->jab", weight[:, None, None] * offsets, offsets)
         objective, best = -mixture.temperature * found.log_total, index[jnp.argmax(weight)]
-        fields = common_fields(view, one, mean.reshape(-1, 3), objective, best)
-        return PosteriorLift(**fields, covariance=within.reshape(between.shape) + between)
+        lifted = one.as_lift(view, mean.reshape(-1, 3), objective, best)
+        return PosteriorLift(**vars(lifted), covariance=within.reshape(between.shape) + between)
 
     def condition_listed(one: Detection) -> PosteriorLift:
         index, log_taper = choose(coarse, view, one.points, shortlist)
