@@ -35,11 +35,9 @@ _CHANGES = np.concatenate([np.cross(np.eye(3)[:, None], np.eye(3)), np.eye(3)[No
 _State = tuple[jax.Array, jax.Array]  # a camera (2, 3), and IRLS weights (J,) from 0 to 1
 
 
-def calibrate(
-    mixture: Mixture, coarse: Coarse, observed: Detection, *, num_starts: int, robust: bool
-) -> Detection:
+def calibrate(coarse: Coarse, observed: Detection, *, num_starts: int, robust: bool) -> Detection:
     """`observed` with an estimated camera, unless `num_starts` is 0, and robust confidences."""
-    points, camera = observed.points, observed.camera
+    mixture, points, camera = coarse.mixture, observed.points, observed.camera
     if num_starts:
         camera = _apparent_scale(mixture, observed) * jnp.eye(2, 3, dtype=points.dtype)
     weight = observed.whitening_view(mixture.size_in_image(camera)).weight
@@ -70,9 +68,7 @@ def calibrate(
         annealing = np.array(_ANNEALING, weight.dtype)
         irls = lax.scan(jax.checkpoint(coarse_step), irls / annealing[0], annealing)[0]
     if num_starts:
-        camera = _first_camera(
-            mixture, coarse, WeightedCamera(camera, weight * irls), points, num_starts
-        )
+        camera = _first_camera(coarse, WeightedCamera(camera, weight * irls), points, num_starts)
     steps = _ROBUST_STEPS if robust else _STEPS
     (camera, irls), _ = lax.scan(jax.checkpoint(fine_step), (camera, irls), length=steps)
     return observed._replace(camera=camera, confidence=observed.confidence * irls)
@@ -91,11 +87,9 @@ def _apparent_scale(mixture: Mixture, observed: Detection) -> jax.Array:
     return divide(*(norm(view.of_points(x).ravel()) for x in (offsets, usual)))
 
 
-def _first_camera(
-    mixture: Mixture, coarse: Coarse, view: WeightedCamera, points: jax.Array, count: int
-) -> jax.Array:
+def _first_camera(coarse: Coarse, view: WeightedCamera, points: jax.Array, count: int) -> jax.Array:
     """A mean (2, 3) of the cameras that `count` components propose, weighted by their evidence."""
-    whitened = coarse.whiten(view, points)
+    mixture, whitened = coarse.mixture, coarse.whiten(view, points)
     cameras = procrustes(whitened.mean, whitened.image)
     index, log_taper = best_few(whitened.log_evidence(whitened.innovation(cameras)), count)
     cameras, means = (jnp.moveaxis(x, 2, 0)[index] for x in (cameras, whitened.mean))

@@ -17,7 +17,7 @@ from asx_jax.density import as_cones, map_in_blocks, map_measurements, nearest_i
 from asx_jax.pose._batch import Arrays, split_arguments
 from asx_jax.pose._calibrate import calibrate
 from asx_jax.pose._match import JointMatch, match_joints
-from asx_jax.pose._mixture import Mixture, as_displacements, as_mixture, footprint, staged
+from asx_jax.pose._mixture import as_displacements, as_mixture, footprint, staged
 from asx_jax.pose._observation import (
     Detection,
     Lift,
@@ -255,15 +255,15 @@ class _Prepared(NamedTuple):
 
     cones: SimplexComplex
     origin: jax.Array
-    posterior: tuple[Mixture, Coarse] | None
+    coarse: Coarse | None  # None where no posterior is needed
 
 
 def _prepare(prior: Prior, *, dtype: np.dtype, with_posterior: bool) -> _Prepared:
     prior = staged(prior, dtype)
     mixture = as_mixture(prior)
-    posterior = (mixture, as_coarse(mixture)) if with_posterior else None
+    coarse = as_coarse(mixture) if with_posterior else None
     cones = as_cones(prior.model.complex, prior.scale * prior.reach)
-    return _Prepared(cones, mixture.origin, posterior)
+    return _Prepared(cones, mixture.origin, coarse)
 
 
 def _lift_rows(
@@ -271,16 +271,16 @@ def _lift_rows(
 ) -> Lift:
     """Lift n rows: all under one view if they have the same, and otherwise each under its own."""
     match, one_camera, method, shortlist, num_starts, robust = options
-    cones, origin, posterior = prepared
+    cones, origin, coarse = prepared
     observed = jax.vmap(lambda row: observe(common | row, match))(rows)
-    if posterior is not None and (robust or num_starts):
-        each = functools.partial(calibrate, *posterior, num_starts=num_starts, robust=robust)
+    if coarse is not None and (robust or num_starts):
+        each = functools.partial(calibrate, coarse, num_starts=num_starts, robust=robust)
         observed = map_in_blocks(each, observed, footprint(origin, SHORTLIST), schedule)
 
     def together(observed: Detection) -> Lift:
-        if posterior is None or method == "simplex":
+        if coarse is None or method == "simplex":
             return _lift_simplex(cones, origin, observed, schedule)
-        return lift_posterior(*posterior, observed, shortlist, schedule)
+        return lift_posterior(coarse, observed, shortlist, schedule)
 
     count = len(cones.mask)
     floats = footprint(origin, min(shortlist or count, count) if method == "posterior" else count)

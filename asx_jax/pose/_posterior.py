@@ -36,9 +36,9 @@ _PAIRS_AT_ONCE = 3 * 2**13, 2**19  # of a pose and a component: on a CPU, and el
 
 
 class Coarse(NamedTuple):
-    """The coarse model of a mixture of T components."""
+    """A mixture of T components, with the coarse model that ranks them."""
 
-    log_probability: jax.Array  # (T,)
+    mixture: Mixture
     mean: jax.Array  # (J, 3, T). The components come last, where the vector lanes are
     covariance: jax.Array  # (J, J): between the joints, along any one direction
 
@@ -52,7 +52,7 @@ class Coarse(NamedTuple):
         matrix = lax.optimization_barrier(dot(whitener, centering))
         mean = dot(matrix, lax.collapse(self.mean, 1)).reshape(self.mean.shape)
         image = dot(whitener, view.of_points(points))
-        return Whitened(self.log_probability, mean, image, whitener, view.num_observed)
+        return Whitened(self.mixture.log_probability, mean, image, whitener, view.num_observed)
 
 
 def as_coarse(mixture: Mixture) -> Coarse:
@@ -60,7 +60,7 @@ def as_coarse(mixture: Mixture) -> Coarse:
     count, joints = len(mixture.mean), len(mixture.origin) // 3
     pooled = dot(jax.nn.softmax(mixture.log_probability), mixture.covariance.reshape(count, -1))
     covariance = jnp.trace(pooled.reshape(joints, 3, joints, 3), axis1=1, axis2=3) / 3
-    return Coarse(mixture.log_probability, mixture.mean.T.reshape(joints, 3, count), covariance)
+    return Coarse(mixture, mixture.mean.T.reshape(joints, 3, count), covariance)
 
 
 class Whitened(NamedTuple):
@@ -154,10 +154,10 @@ def infer(
 
 
 def lift_posterior(
-    mixture: Mixture, coarse: Coarse, observed: Detection, shortlist: int | None, schedule: Schedule
+    coarse: Coarse, observed: Detection, shortlist: int | None, schedule: Schedule
 ) -> PosteriorLift:
     """Lift n observations that differ only in their points."""
-    first = first_row(observed)
+    mixture, first = coarse.mixture, first_row(observed)
     view = first.whitening_view(mixture.size_in_image(first.camera))
     count = len(mixture.mean)
     listed = min(shortlist or count, count)
