@@ -92,7 +92,6 @@ class JointMatch:
     source: tuple[int | None, ...]  # for each of the J, the index of the detector's, if it has one
     # For each, the standard deviation of each coordinate of the detector's offset, in figure radii.
     allowance: tuple[float, ...]
-    ignored: tuple[str, ...] = ()  # the names of the detector's joints that the prior lacks
 
     def select(self, array: jax.Array, axis: int, fill: float) -> jax.Array:
         """`array` with the prior's joints along `axis`, and `fill` for those not detected."""
@@ -140,11 +139,11 @@ def match_joints(prior: Prior, names: str | Sequence[str] | None, num_observed: 
             matched[j] = detected.index(stand_in)
     if not matched:
         raise ValueError(f"none of names ({listed(given)}) is among the prior's ({listed(own)})")
-    ignored = tuple(name for index, name in enumerate(given) if index not in matched.values())
+    ignored = [name for index, name in enumerate(given) if index not in matched.values()]
     if ignored:
         warn(f"ignoring joints that the prior lacks: {listed(ignored)}")
     allowance = tuple(0.0 if is_own else _allowance(name) for name in joints)
-    return JointMatch(tuple(map(matched.get, range(count))), allowance, ignored)
+    return JointMatch(tuple(map(matched.get, range(count))), allowance)
 
 
 def _allowance(joint: str) -> float:

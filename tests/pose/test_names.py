@@ -126,4 +126,4 @@ def test_a_saved_prior_keeps_its_skeleton_and_version_1_has_none(prior, tmp_path
 
 def test_joints_that_the_prior_lacks_are_named_in_a_warning(prior):
     with pytest.warns(UserWarning, match="lacks: nose, left_eye, right_eye, left_ear, right_ear$"):
-        assert len(match_joints(prior, "coco17", 17).ignored) == 5
+        assert set(match_joints(prior, "coco17", 17).source) == {None, *range(5, 17)}
