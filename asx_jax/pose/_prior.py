@@ -267,13 +267,10 @@ def _read_default() -> Prior:
     `experiments/lift_default_prior.py` trains such a prior.
     """
     _, arrays = read_archive(Path(__file__).with_name("default_prior.asx"))
-
-    def part(prefix: str) -> dict[str, Any]:
-        inside = {
-            name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)
-        }
-        return {name: array for name, array in inside.items() if "/" not in name}
-
-    sphere = SphereMap(**part("model/sphere/"), kind="center")
-    model = Model(sphere, SimplexComplex(**part("model/complex/")), **part("model/"))
-    return Prior(model, **part(""), skeleton=H36M)
+    fields: dict[str, dict[str, Any]] = {}
+    for path, array in arrays.items():
+        owner, _, name = path.rpartition("/")
+        fields.setdefault(owner, {})[name] = array
+    sphere = SphereMap(**fields["model/sphere"], kind="center")
+    model = Model(sphere, SimplexComplex(**fields["model/complex"]), **fields["model"])
+    return Prior(model, **fields[""], skeleton=H36M)
