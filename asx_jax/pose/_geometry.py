@@ -158,6 +158,7 @@ def joint_angles(
         >>> round(float(joint_angles([[0, 0, 0], [1, 0, 0], [1, 1, 0]], arm)[0]), 4)
         1.5708
     """
+    poses = as_poses(poses, "poses", skeleton)
     joints = skeleton.hinges if joints is None else [joints] if isinstance(joints, str) else joints
     chains = []
     for name in joints:
@@ -165,7 +166,6 @@ def joint_angles(
         if name not in skeleton.hinges:
             raise ValueError(f"joints holds {name!r}, which lacks a parent or a single child")
         chains.append((skeleton.parents[joint], joint, skeleton.parents.index(joint)))
-    poses = as_poses(poses, "poses", skeleton)
     return map_batch(_joint_angles, {"poses": (poses, 2)}, chains=tuple(chains))
 
 

@@ -122,6 +122,7 @@ def test_a_python_number_does_not_widen_a_camera():
         (lambda x: pose.face_forward(x, up="w"), "up must be one of"),
         (lambda x: pose.face_forward(x, hips=("l", "r")), "no joint 'l'"),
         (lambda x: pose.joint_angles(x, joints=["head"]), "lacks a parent or a single child"),
+        (lambda x: pose.joint_angles(x, ["left_knee"]), "skeleton must be a Skeleton"),
         (lambda x: pose.mean_joint_error(x, x[:, :5]), "17 joints, but truth has 5"),
         (lambda x: pose.mean_joint_error(x, x[:3]), "do not broadcast"),
         (lambda x: pose.to_image(x, np.eye(3)), "camera must have shape"),
