@@ -1,10 +1,8 @@
 """Human poses: skeletons and their geometry, cameras, and lifting 2D joints to 3D."""
 
 from asx_jax.pose._formats._calibration import Calibration, read_calibration
-from asx_jax.pose._formats._keypoints import Keypoints, read_keypoints
-from asx_jax.pose._formats._keypoints import clear_layout as clear_layout
-from asx_jax.pose._formats._motion import MOTION_SUFFIXES as MOTION_SUFFIXES
-from asx_jax.pose._formats._motion import write_motion
+from asx_jax.pose._formats._keypoints import Keypoints, clear_layout, read_keypoints
+from asx_jax.pose._formats._motion import MOTION_SUFFIXES, write_motion
 from asx_jax.pose._geometry import (
     center,
     face_forward,
@@ -15,20 +13,16 @@ from asx_jax.pose._geometry import (
     weak_perspective,
 )
 from asx_jax.pose._lift import lift, objective, sample
-from asx_jax.pose._match import LAYOUTS
-from asx_jax.pose._match import skeleton_of as skeleton_of
+from asx_jax.pose._match import LAYOUTS, skeleton_of
 from asx_jax.pose._mixture import log_density
 from asx_jax.pose._observation import Lift, PosteriorLift
-from asx_jax.pose._prior import Prior, default_prior, fit_prior
-from asx_jax.pose._prior import check_prior as check_prior
+from asx_jax.pose._prior import Prior, check_prior, default_prior, fit_prior
 from asx_jax.pose._sequence import UNSURE_VERTICAL as UNSURE_VERTICAL
 from asx_jax.pose._sequence import PinholeCamera, SequenceLift, Term, lift_sequence, sequence_costs
 from asx_jax.pose._sequence import VerticalWarning as VerticalWarning
 from asx_jax.pose._sequence import with_limb_lengths as with_limb_lengths
 from asx_jax.pose._sequence import world_rays as world_rays
-from asx_jax.pose._skeleton import H36M, Skeleton
-from asx_jax.pose._skeleton import canonical_names as canonical_names
-from asx_jax.pose._skeleton import lineage as lineage
+from asx_jax.pose._skeleton import H36M, Skeleton, canonical_names, lineage
 
 __all__ = [
     "H36M",
