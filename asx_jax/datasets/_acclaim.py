@@ -28,8 +28,8 @@ class _Bone(NamedTuple):
 
 
 class _Asf(NamedTuple):
-    bones: list[_Bone]  # the root first, and each bone after its parent
-    parents: list[int]
+    skeleton: Skeleton  # the root first, and each bone after its parent
+    bones: list[_Bone]  # in that order
     millimetres: float  # in one unit of length
     radians: float  # in one unit of angle
 
@@ -93,8 +93,8 @@ def _read_asf(path: PathLike, encoding: str | None) -> _Asf:
         bone = _bone(block, radians)
         if bones.setdefault(bone.name, bone) is not bone:
             raise block.text.error(block.start, f"a second bone is named {bone.name!r}")
-    names, parents = _hierarchy(sections[":hierarchy"], list(bones))
-    return _Asf([bones[name] for name in names], parents, millimetres, radians)
+    skeleton = _hierarchy(sections[":hierarchy"], list(bones))
+    return _Asf(skeleton, [bones[name] for name in skeleton.names], millimetres, radians)
 
 
 def _sections(text: Text) -> dict[str, _Block]:
@@ -161,8 +161,8 @@ def _bone(block: _Block, radians: float) -> _Bone:
     return _Bone(name[0], channels, axes, vector)
 
 
-def _hierarchy(section: _Block, bones: list[str]) -> tuple[list[str], list[int]]:
-    """Names and parents, depth first from the root, which is its own parent."""
+def _hierarchy(section: _Block, bones: list[str]) -> Skeleton:
+    """The tree of the bones, depth first from the root."""
     text, parent_of = section.text, {"root": "root"}
     for index, words in section.lines:
         if words in (["begin"], ["end"]):
@@ -179,7 +179,7 @@ def _hierarchy(section: _Block, bones: list[str]) -> tuple[list[str], list[int]]
         waiting += [bone for bone in reversed(bones[1:]) if parent_of.get(bone) == name]
     if loose := [name for name in bones if name not in names]:
         raise text.error(section.start, f"the hierarchy does not join {loose[0]!r} to the root")
-    return names, [names.index(parent_of[name]) for name in names]
+    return Skeleton(tuple(names), (None, *(names.index(parent_of[name]) for name in names[1:])))
 
 
 def read_amc(
@@ -264,8 +264,7 @@ def amc_motion(
     if (wrong := np.flatnonzero((np.diff(frames, prepend=-1) <= 0) | (frames >= 2**31))).size:
         raise text.error(starts[wrong[0]], "frame numbers must rise, and stay below 2**31")
     tracked = np.ones(len(frames), bool) if keep_untracked else _tracked(text, rig, values)
-    skeleton = Skeleton(tuple(bone.name for bone in rig.bones), (None, *rig.parents[1:]))
-    return Motion(*keep_frames(_poses(rig, values, radians), tracked, frames), skeleton, None)
+    return Motion(*keep_frames(_poses(rig, values, radians), tracked, frames), rig.skeleton, None)
 
 
 def _sort_lines(text: Text) -> tuple[list[int], dict[str, list[int]]]:
@@ -306,8 +305,8 @@ def _channel_values(text: Text, starts: list[int], lines: list[int], bone: _Bone
 def _tracked(text: Text, rig: _Asf, values: list[np.ndarray]) -> np.ndarray:
     """Which frames (n,) have no limb at exactly zero, apart from limbs that always are."""
     moves = np.array([channels.any(axis=1) for channels in values])
-    for child in range(len(values) - 1, 0, -1):
-        moves[rig.parents[child]] |= moves[child]
+    for parent, child in reversed(rig.skeleton.bones):
+        moves[parent] |= moves[child]
     limbs = [j for j, bone in enumerate(rig.bones) if set(_ROTATIONS) <= set(bone.channels)]
     if still := [rig.bones[j].name for j in limbs if not moves[j].any()]:
         checks.warn(f"{text.path}: zero in every frame, and kept at rest: {', '.join(still)}")
@@ -323,4 +322,4 @@ def _poses(rig: _Asf, values: list[np.ndarray], radians: float) -> np.ndarray:
     for bone, channels in zip(rig.bones[1:], values[1:], strict=True):
         rotations.append(bone.axes @ rotation(bone.channels, channels * radians) @ bone.axes.T)
         offsets.append(rotations[-1] @ bone.vector)
-    return rig.millimetres * forward_kinematics(rig.parents, offsets, rotations)
+    return rig.millimetres * forward_kinematics(rig.skeleton, offsets, rotations)

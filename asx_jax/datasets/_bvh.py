@@ -17,7 +17,7 @@ _CHANNELS = {f"{x}position": f"t{x}" for x in "xyz"} | {f"{x}rotation": f"r{x}" 
 
 class _BvhJoint(NamedTuple):
     name: str
-    parent: int
+    parent: int | None
     offset: np.ndarray  # (3,)
     channels: tuple[str, ...]  # such as "tx" and "rz", with the outermost rotation first
 
@@ -100,16 +100,16 @@ def read_bvh(path: PathLike, *, end_sites: bool = False, encoding: str | None = 
     table, frame_rate = _frames(header, sum(widths))
     values = np.split(table, np.cumsum(widths)[:-1], axis=1)
     offsets, rotations = zip(*map(_local_transform, joints, values), strict=True)
-    parents = tuple(joint.parent for joint in joints)
-    poses = forward_kinematics(parents, offsets, rotations)
-    skeleton = Skeleton(distinct([joint.name for joint in joints]), (None, *parents[1:]))
+    names = distinct([joint.name for joint in joints])
+    skeleton = Skeleton(names, tuple(joint.parent for joint in joints))
+    poses = forward_kinematics(skeleton, offsets, rotations)
     return Motion(*keep_frames(poses, np.ones(len(poses), bool)), skeleton, frame_rate)
 
 
 def _hierarchy(header: _BvhHeader, end_sites: bool) -> list[_BvhJoint]:
     """The joints in the file's order, which puts each after its parent."""
     header.expect("HIERARCHY")
-    joints, inside = [_joint(header, header.expect("ROOT"), 0)], [0]
+    joints, inside = [_joint(header, header.expect("ROOT"), None)], [0]
     while inside:
         if (name := header.take("JOINT")) is not None:
             joints.append(_joint(header, name, inside[-1]))
@@ -128,7 +128,7 @@ def _hierarchy(header: _BvhHeader, end_sites: bool) -> list[_BvhJoint]:
     return joints
 
 
-def _joint(header: _BvhHeader, name: str, parent: int) -> _BvhJoint:
+def _joint(header: _BvhHeader, name: str, parent: int | None) -> _BvhJoint:
     if not name:
         raise header.error("the joint has no name")
     header.text.check_name(header.index, name)

@@ -82,15 +82,15 @@ def rotation(channels: Sequence[str], radians: np.ndarray) -> np.ndarray:
 
 
 def forward_kinematics(
-    parents: Sequence[int], offsets: Sequence[np.ndarray], rotations: Sequence[np.ndarray]
+    skeleton: Skeleton, offsets: Sequence[np.ndarray], rotations: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """World positions (n, J, 3) of joints that each follow their parent; joint 0 is the root.
+    """World positions (n, J, 3) of a tree whose joints each come after their parent.
 
     Joint j lies at `offsets[j]`, (n, 3) or (3,), in its parent's frame, and turns its own frame by
     `rotations[j]` (n, 3, 3).
     """
     positions, frames = [np.broadcast_to(offsets[0], (len(rotations[0]), 3))], [rotations[0]]
-    for parent, offset, local in zip(parents[1:], offsets[1:], rotations[1:], strict=True):
+    for (parent, _), offset, local in zip(skeleton.bones, offsets[1:], rotations[1:], strict=True):
         positions.append(positions[parent] + np.einsum("...ij,...j->...i", frames[parent], offset))
         frames.append(frames[parent] @ local)
     return np.stack(positions, axis=1)
