@@ -88,10 +88,9 @@ def complex(
             f"a picture needs 2 or 3 coordinates, but complex has {width}; draw "
             "dataclasses.replace(complex, bases=...) with a projection of its bases"
         )
-    points = np.empty((0, width))
-    if data is not None:
-        points = np.asarray(checks.as_points(checks.by_name(data, names), "data", width))
-        points = points.reshape(-1, width)[:: max(1, -(-points.size // width // _MAX_POINTS))]
+    data = np.empty((0, width)) if data is None else checks.by_name(data, names)
+    points = np.asarray(checks.as_points(data, "data", width)).reshape(-1, width)
+    points = points[:: max(1, math.ceil(len(points) / _MAX_POINTS))]
     ax = _get_axes(ax, width)
     if len(points):
         ax.plot(*points.T, ".", color="0.35", markersize=1.5, alpha=0.6, zorder=0, label="data")

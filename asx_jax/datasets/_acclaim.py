@@ -138,7 +138,7 @@ def _bone_blocks(section: _Block) -> list[_Block]:
     blocks: list[_Block] = []
     inside = False
     for index, words in section.lines:
-        if (words == ["begin"]) == inside:
+        if (words == ["begin"]) == inside:  # between blocks only "begin" may come, and only there
             raise section.text.error(index, f"expected {'end' if inside else 'begin'!r}")
         if not inside:
             blocks.append(_Block(section.text, index, []))

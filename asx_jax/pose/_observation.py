@@ -18,6 +18,7 @@ from asx_jax.projection import Status, register_result
 
 _FLATTEST_CAMERA = 1e-4  # the ratio of its singular values
 _JOINTS_FOR_A_CAMERA = 4
+_MAY_BE_NAN, _NOT_NEGATIVE = ("points2d", "confidence"), ("confidence", "noise")
 
 _Values = TypeVar("_Values", np.ndarray, jax.Array)
 
@@ -108,8 +109,8 @@ def as_arguments(
 
 def is_bad(name: str, values: _Values) -> _Values:
     """Which of an argument's values are wrong. NaN in a joint's values means that it is missing."""
-    bad = abs(values) == np.inf if name in ("points2d", "confidence") else ~(abs(values) < np.inf)
-    return bad | (values < 0) if name in ("confidence", "noise") else bad
+    bad = abs(values) == np.inf if name in _MAY_BE_NAN else ~(abs(values) < np.inf)
+    return bad | (values < 0) if name in _NOT_NEGATIVE else bad
 
 
 def check_values(name: str, array: ArrayLike, axes: tuple[str, ...], ndim: int = 0) -> None:
@@ -128,8 +129,8 @@ def check_values(name: str, array: ArrayLike, axes: tuple[str, ...], ndim: int =
             named = [tuple(named[:cut]), *named[cut:]]
         place = ", ".join(f"{axis} {index}" for axis, index in zip(axes, named, strict=False))
         hint = "; mark a missing joint with NaN" if name == "points2d" else ""
-        rule = "finite and not negative" if name in ("confidence", "noise") else "finite"
-        found = f"{values[tuple(where)]}{' in ' * bool(place)}{place}"
+        rule = "finite and not negative" if name in _NOT_NEGATIVE else "finite"
+        found = f"{values[tuple(where)]}" + (f" in {place}" if place else "")
         raise ValueError(f"{name} must be {rule}, but holds {found}{hint}")
 
     checks.require(check, array)
