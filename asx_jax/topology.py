@@ -272,8 +272,6 @@ def persistence(
     exceeds that to the nearest basis by at most r. The model's own simplices play no part, so
     neither does pruning. One row is enough to witness a simplex: remove outliers first.
 
-    It runs on the host, outside `jit`.
-
     Args:
         model: From `fit` with `sphere="stereographic"`. The other maps keep only directions, and
             give the topology of those.
