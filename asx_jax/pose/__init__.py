@@ -22,7 +22,7 @@ from asx_jax.pose._sequence import PinholeCamera, SequenceLift, Term, lift_seque
 from asx_jax.pose._sequence import VerticalWarning as VerticalWarning
 from asx_jax.pose._sequence import with_limb_lengths as with_limb_lengths
 from asx_jax.pose._sequence import world_rays as world_rays
-from asx_jax.pose._skeleton import H36M, Skeleton, canonical_names, lineage
+from asx_jax.pose._skeleton import H36M, Skeleton, canonical_names
 
 __all__ = [
     "H36M",
