@@ -16,6 +16,7 @@ from jax import lax
 
 from asx_jax._linalg import divide, dot, einsum, norm
 from asx_jax.density import whitening
+from asx_jax.pose._geometry import turn
 from asx_jax.pose._mixture import Mixture
 from asx_jax.pose._observation import Detection, WeightedCamera
 from asx_jax.pose._posterior import Coarse, PosePosterior, best_few, choose, infer
@@ -132,9 +133,7 @@ def _gauss_newton(view: WeightedCamera, posterior: PosePosterior) -> tuple[jax.A
 
 def _changed(camera: jax.Array, amounts: jax.Array) -> jax.Array:
     """A camera turned by Cayley's rotation, and zoomed, so that it stays weak-perspective."""
-    half = einsum("c,cab->ab", amounts[:3] / 2, _CHANGES[:3].astype(camera.dtype))
-    turn = 2 * (half + dot(half, half)) / (1 + jnp.sum(amounts[:3] ** 2) / 4)
-    return jnp.exp(amounts[3]) * (camera + dot(camera, turn))
+    return jnp.exp(amounts[3]) * dot(camera, turn(amounts[:3]).T)
 
 
 def procrustes(shapes: jax.Array, image: jax.Array) -> jax.Array:

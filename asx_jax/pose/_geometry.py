@@ -215,32 +215,42 @@ def _mean_joint_error(estimate: jax.Array, truth: jax.Array, procrustes: bool) -
 
 def _align(estimate: jax.Array, truth: jax.Array) -> jax.Array:
     """The rotated and scaled `estimate` (J, 3) that is nearest to `truth`, both centred."""
-    estimate = divide(estimate, norm(estimate.ravel()))
-    quaternion = _best_rotation(dot(estimate.T, divide(truth, norm(truth.ravel()))))
-    axis = quaternion[None, 1:]
-    twist = 2 * jnp.cross(axis, estimate)
-    turned = estimate + quaternion[0] * twist + jnp.cross(axis, twist)
+    turned = dot(divide(estimate, norm(estimate.ravel())), aligning(estimate, truth).T)
     return turned * jnp.sum(turned * truth)
 
 
-def _best_rotation(correlation: jax.Array) -> jax.Array:
-    """Horn's unit quaternion (4,), for the correlation (3, 3) of two poses of unit length.
+def aligning(source: jax.Array, target: jax.Array) -> jax.Array:
+    """The rotation (3, 3) that best takes joints (J, 3) to others, apart from a translation.
 
-    It is a top eigenvector, found by repeated squaring. Unlike an SVD, that has a finite derivative
-    where singular values coincide.
+    Its quaternion is the leading eigenvector of a matrix (Horn, "Closed-form solution of absolute
+    orientation using unit quaternions", 1987), found by repeated squaring. Unlike an SVD, that
+    calls no LAPACK, and has a finite derivative where singular values coincide.
     """
-    trace, identity = jnp.trace(correlation), jnp.eye(4, dtype=correlation.dtype)
-    skew = (correlation - correlation.T)[(1, 2, 0), (2, 0, 1)]
-    rest = correlation + correlation.T - trace * identity[1:, 1:]
-    matrix = jnp.block([[trace[None, None], skew[None]], [skew[:, None], rest]]) + 1.5 * identity
+    centred = (joints - joints.mean(axis=0, keepdims=True) for joints in (source, target))
+    source, target = (divide(joints, norm(joints.ravel())) for joints in centred)
+    product, identity = dot(source.T, target), jnp.eye(4, dtype=source.dtype)
+    trace, skew = jnp.trace(product), (product - product.T)[(1, 2, 0), (2, 0, 1)]
+    rest = product + product.T - trace * identity[1:, 1:]
+    matrix = jnp.block([[trace, skew], [skew[:, None], rest]])
+    matrix += 1.5 * identity  # so that every eigenvalue is positive
 
     def squared(_: int, matrix: jax.Array) -> jax.Array:
         matrix = jnp.sum(matrix[:, :, None] * matrix[None], axis=1)
         return matrix / jnp.trace(matrix)
 
     matrix = jax.lax.fori_loop(0, jnp.finfo(trace.dtype).nmant, squared, matrix)
-    vector = matrix[jnp.argmax(jnp.diagonal(matrix))]
-    return vector / norm(vector)
+    quaternion = matrix[jnp.argmax(jnp.diagonal(matrix))]
+    quaternion /= norm(quaternion)
+    cross = jnp.cross(identity[1:, 1:], quaternion[None, 1:])
+    return identity[1:, 1:] + 2 * (quaternion[0] * cross + dot(cross, cross))
+
+
+def turn(vector: jax.Array) -> jax.Array:
+    """The Cayley rotation (3, 3) about a vector (3,), whose length is the angle if it is small."""
+    identity = jnp.eye(3, dtype=vector.dtype)
+    cross = jnp.cross(identity, vector[None])
+    square = vector[:, None] * vector[None] - jnp.sum(vector**2) * identity
+    return identity + (4 * cross + 2 * square) / (4 + jnp.sum(vector**2))
 
 
 def weak_perspective(

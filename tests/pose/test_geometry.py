@@ -5,6 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from asx_jax import pose
 from asx_jax.pose import H36M, Skeleton
+from asx_jax.pose._geometry import aligning
 
 
 def turned(rotations, poses):
@@ -161,3 +162,14 @@ def test_face_forward_says_what_to_pass(poses):
         pose.face_forward(world, numbered)
     found = pose.face_forward(world, numbered, hips=("j5", "j2"))
     np.testing.assert_allclose(np.asarray(found)[:, 1:18], poses, atol=0.01)
+
+
+def test_aligning_is_scipys_even_for_half_a_turn():
+    rng = np.random.default_rng(0)
+    turns = Rotation.from_rotvec([[0, 0, 0], [0, np.pi, 0], *rng.normal(size=(6, 3))]).as_matrix()
+    source = rng.normal(size=(9, 3)) * [1, 3, 0.3]
+    targets = source @ turns.mT + 0.1 * rng.normal(size=(8, 9, 3)) + 5
+    found = jax.jit(jax.vmap(aligning, (None, 0)))(source, targets)
+    for rotation, target in zip(found, targets, strict=True):
+        expected, _ = Rotation.align_vectors(target - target.mean(0), source - source.mean(0))
+        np.testing.assert_allclose(rotation, expected.as_matrix(), atol=1e-4)

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from asx_jax._linalg import divide, dot, norm
+from asx_jax.pose._geometry import turn
 from asx_jax.pose._sequence import _problem, _tuned
 from asx_jax.pose._sequence._body import Body, ends_of, limbs_of, mixed
-from asx_jax.pose._sequence._problem import ClipProblem, Subject, Unknowns, joints_of, turn
+from asx_jax.pose._sequence._problem import ClipProblem, Subject, Unknowns, joints_of
 from asx_jax.pose._sequence._rays import NEAREST
 
 _LIGHT_TAIL = 1e5  # degrees of freedom, without `robust`

@@ -10,6 +10,7 @@ import numpy as np
 
 from asx_jax._linalg import dot
 from asx_jax._runtime import Closure
+from asx_jax.pose._geometry import turn
 from asx_jax.pose._sequence._body import Anatomy, Body, with_limb_lengths
 from asx_jax.projection import register_result
 
@@ -223,14 +224,6 @@ class Unknowns(NamedTuple):
 def joints_of(frames: jax.Array) -> jax.Array:
     """The joints (..., J, 3) among frames' unknowns (..., 3 J + 3)."""
     return frames[..., :-3].reshape(*frames.shape[:-1], -1, 3)
-
-
-def turn(vector: jax.Array) -> jax.Array:
-    """The Cayley rotation (3, 3) about a vector (3,), whose length is the angle if it is small."""
-    identity = jnp.eye(3, dtype=vector.dtype)
-    cross = jnp.cross(identity, vector[None])
-    square = vector[:, None] * vector[None] - jnp.sum(vector**2) * identity
-    return identity + (4 * cross + 2 * square) / (4 + jnp.sum(vector**2))
 
 
 @register_result

@@ -17,11 +17,12 @@ from jax import lax
 
 from asx_jax._linalg import dot, einsum, norm
 from asx_jax.density import DEGREES_OF_FREEDOM, log_student_t
+from asx_jax.pose._geometry import aligning, turn
 from asx_jax.pose._sequence import _tuned
 from asx_jax.pose._sequence._banded import inverse_factor, viterbi
 from asx_jax.pose._sequence._body import Body
 from asx_jax.pose._sequence._pinhole import homogeneous
-from asx_jax.pose._sequence._problem import Observations, turn
+from asx_jax.pose._sequence._problem import Observations
 from asx_jax.pose._sequence._rays import NEAREST, nearest_known, normals_of
 
 _AZIMUTHS, _ELEVATIONS = 16, (-69, -46, -23, 0, 23, 46, 69)  # the sides, about the prior's y axis
@@ -294,30 +295,3 @@ def _between_keys(
     moved += pulls.sum(axis=3).mean(axis=1)
     nearer = jnp.where(part < 0.5, before, after) // _STRIDE
     return moved, dot(jax.vmap(aligning)(joints[nearer], moved), rotations[nearer])
-
-
-_SQUARINGS = 10
-
-
-def aligning(source: jax.Array, target: jax.Array) -> jax.Array:
-    """The rotation (3, 3) that best takes joints (J, 3) to others, apart from a translation.
-
-    Its quaternion is the leading eigenvector of a matrix (Horn, "Closed-form solution of absolute
-    orientation using unit quaternions", 1987). Squaring finds that with no call of LAPACK.
-    """
-    source, target = (x - x.mean(axis=0, keepdims=True) for x in (source, target))
-    product, identity = dot(source.T, target), jnp.eye(4, dtype=source.dtype)
-    axis = jnp.cross(source, target).sum(axis=0)
-    spatial = product + product.T - jnp.trace(product) * identity[1:, 1:]
-    matrix = jnp.block([[jnp.trace(product), axis], [axis[:, None], spatial]])
-    matrix += (norm(matrix.ravel()) + 1e-9) * identity  # so that no eigenvalue is negative
-
-    def square(_: int, matrix: jax.Array) -> jax.Array:
-        matrix /= jnp.trace(matrix)
-        return dot(matrix, matrix)
-
-    matrix = lax.fori_loop(0, _SQUARINGS, square, matrix)
-    quaternion = matrix[jnp.argmax(jnp.diag(matrix))]
-    quaternion /= norm(quaternion)
-    cross = jnp.cross(identity[1:, 1:], quaternion[None, 1:])
-    return identity[1:, 1:] + 2 * (quaternion[0] * cross + dot(cross, cross))

@@ -14,6 +14,7 @@ from jax import lax
 
 from asx_jax._linalg import divide, dot, norm
 from asx_jax._runtime import in_turn
+from asx_jax.pose._geometry import aligning, turn
 from asx_jax.pose._mixture import as_mixture
 from asx_jax.pose._prior import Prior
 from asx_jax.pose._sequence import _minimize, _objective, _problem, _tuned
@@ -34,7 +35,7 @@ from asx_jax.pose._sequence._problem import (
     joints_of,
 )
 from asx_jax.pose._sequence._rays import observe
-from asx_jax.pose._sequence._search import aligning, search
+from asx_jax.pose._sequence._search import search
 from asx_jax.projection import Status, register_result
 
 # Standard deviations of the log of a figure's size: held at the prior's, and in an unknown unit.
@@ -304,7 +305,7 @@ def _read_off(problem: ClipProblem, found: Minimum, start: ClipState, valid: jax
         [subject.radius**2 * each for each in _covariances(problem, found, squared)]
     )
     turns = jnp.where(seen.lost[:, None], 0, x.frames[:, -3:])  # those have no derivative
-    rotations = dot(problem.rotations, jax.vmap(_problem.turn)(turns))
+    rotations = dot(problem.rotations, jax.vmap(turn)(turns))
     # The heading is that of the prior's x axis, which runs from hip to hip.
     across = dot(rotations[:, :, 0], subject.vertical)
     frames = Frames(

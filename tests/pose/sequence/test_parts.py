@@ -3,13 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
 
 from asx_jax import pose
 from asx_jax.pose._mixture import as_mixture
 from asx_jax.pose._sequence._body import Anatomy, as_body
 from asx_jax.pose._sequence._pinhole import undistort
-from asx_jax.pose._sequence._search import aligning
 
 
 @pytest.mark.slow
@@ -26,17 +24,6 @@ def test_the_priors_distances_are_mahalanobis_distances(motion, body, many_compo
     expected = np.einsum("ftd,tde,fte->ft", offsets, body.precisions, offsets)
     assert (body.quadratic is not None) == many_components
     np.testing.assert_allclose(found, expected, rtol=1e-3)
-
-
-def test_aligning_is_scipys_even_for_half_a_turn():
-    rng = np.random.default_rng(0)
-    turns = Rotation.from_rotvec([[0, 0, 0], [0, np.pi, 0], *rng.normal(size=(6, 3))]).as_matrix()
-    source = rng.normal(size=(9, 3)) * [1, 3, 0.3]
-    targets = source @ turns.mT + 0.1 * rng.normal(size=(8, 9, 3)) + 5
-    found = jax.jit(jax.vmap(aligning, (None, 0)))(source, targets)
-    for rotation, target in zip(found, targets, strict=True):
-        expected, _ = Rotation.align_vectors(target - target.mean(0), source - source.mean(0))
-        np.testing.assert_allclose(rotation, expected.as_matrix(), atol=1e-4)
 
 
 def test_world_rays_point_at_what_was_projected(rig, motion):
