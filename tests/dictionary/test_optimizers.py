@@ -76,9 +76,12 @@ def test_train_step_trains(name):
 @cases(ALL.keys() - {"backtracking", "polyak", "plateau", "its transformation", "chained default"})
 @pytest.mark.exhaustive
 def test_fit_bases_comes_near_the_default(name):
-    bases, info = asx.fit_bases(KEY, POINTS, 6, optimizer=ALL[name])
-    assert info.status != asx.Status.INVALID
-    assert loss(bases) < 1.1 * loss(asx.fit_bases(KEY, POINTS, 6)[0])
+    def mean_loss(optimizer):  # the local minima are up to 12% apart, and rounding picks one
+        fits = [asx.fit_bases(jax.random.key(k), POINTS, 6, optimizer=optimizer) for k in range(6)]
+        assert all(info.status != asx.Status.INVALID for _, info in fits)
+        return np.mean([loss(bases) for bases, _ in fits])
+
+    assert mean_loss(ALL[name]) < 1.05 * mean_loss(None)
 
 
 @cases(["lbfgs", "noisy_sgd", "bfloat16 adam", "MultiSteps(default)"])
