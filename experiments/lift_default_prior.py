@@ -24,6 +24,8 @@ from experiments.report import write_table
 
 SHIPPED = Path(asx.pose.__file__).with_name("default_prior.asx")
 NUM_POSES = 60_000
+# CMU's "wrist" lies partway down the forearm, which is 190 mm long to a detector's 245 or so.
+FOREARM_FACTOR = 1.28
 
 # Subjects 77 and 114 lie down and get up, and 87 to 89 are acrobats. The rest mostly walk and run.
 TEST_SUBJECTS = (2, 5, 9, 16, 35, 39, 77, 87, 88, 89, 114)
@@ -70,13 +72,31 @@ def mirrored(poses: np.ndarray) -> np.ndarray:
     return poses[:, twins] * np.float32([-1, 1, 1])
 
 
+def on_one_skeleton(poses: np.ndarray) -> np.ndarray:
+    """Poses (n, 17, 3) about the pelvis, with the same angles and one person's size.
+
+    Each limb gets its median length, and the rest is scaled with the spine. Otherwise a simplex
+    learns who made its poses, and takes a stranger's proportions for evidence of a pose.
+    """
+    skeleton = asx.pose.H36M
+    lengths = np.asarray(asx.pose.limb_lengths(poses))
+    length_to = {skeleton.names[j]: lengths[:, b] for b, (_, j) in enumerate(skeleton.bones)}
+    spine, moved = length_to["spine"] + length_to["thorax"], np.zeros_like(poses)
+    for parent, joint in skeleton.bones:
+        name = skeleton.names[joint]
+        size = length_to[name] if name.endswith(("knee", "ankle", "elbow", "wrist")) else spine
+        factor = np.median(size) / size * (FOREARM_FACTOR if name.endswith("wrist") else 1)
+        moved[:, joint] = moved[:, parent] + factor[:, None] * (poses[:, joint] - poses[:, parent])
+    return moved
+
+
 def train(data: Poses, without: tuple[int, ...], settings: Settings) -> asx.pose.Prior:
     """A prior from all subjects but those."""
     poses = draw(data, ~np.isin(data.subject, without), NUM_POSES, settings.leaning_weight)
     poses[::2] = mirrored(poses[::2])  # a stranger may favour either hand
     prior = asx.pose.fit_prior(
         jax.random.key(0),
-        poses,
+        on_one_skeleton(poses),
         settings.num_bases,
         max_simplices=settings.max_simplices,
         smoothing=settings.smoothing,

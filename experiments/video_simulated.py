@@ -17,6 +17,7 @@ from experiments.video_scenes import Shot, mean_length, placed
 ABLATIONS = {
     "without steady limbs": {"rigid": False},
     "without smoothness": {"smoothing": 0.0},
+    "with the prior's build": {"weights": {"proportions": 30.0}},
 }
 
 

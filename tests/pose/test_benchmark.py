@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from asx_jax import datasets, pose
 from experiments import video_benchmark as benchmark
 from experiments import video_detector as detector
-from experiments.lift_default_prior import TEST_SUBJECTS
+from experiments.lift_default_prior import FOREARM_FACTOR, TEST_SUBJECTS, on_one_skeleton
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +41,16 @@ def test_a_toddler_keeps_the_angles_and_has_shorter_legs(motion):
     factors = np.linalg.norm(child[0], axis=1) / np.linalg.norm(adult[0], axis=1)
     np.testing.assert_allclose(child, factors[:, None] * adult, atol=0.01)
     np.testing.assert_allclose(factors[:3], [1.12, 0.86, 0.86])
+
+
+def test_the_priors_training_poses_keep_their_angles_and_share_their_limbs(motion):
+    adult = np.float32(motion)
+    mixed = np.concatenate([adult, adult, np.float32(detector.as_toddler(motion))])
+    moved = on_one_skeleton(mixed)
+    np.testing.assert_allclose(pose.joint_angles(moved), pose.joint_angles(mixed), atol=1e-3)
+    usual = detector.build_of(adult)
+    expected = usual._replace(forearm=FOREARM_FACTOR * usual.forearm)
+    np.testing.assert_allclose(detector.build_of(moved[-60:]), expected, rtol=1e-3)
 
 
 def test_the_errors_have_the_measured_statistics(monkeypatch):

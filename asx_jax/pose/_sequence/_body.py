@@ -64,15 +64,16 @@ class Anatomy:
         return np.eye(len(rows)) - np.eye(len(rows))[rows]
 
     @property
-    def is_forearm(self) -> np.ndarray:
-        """Shape (B,), bool."""
-        return np.isin(ends_of(self.bones)[1], self.wrists)
+    def spans(self) -> Bones:
+        """The bones, and a person's flanks from hip to shoulder, as few detectors see a spine."""
+        return (*self.bones, *zip(self.chain[4:6], self.chain[6:], strict=True))
 
     @property
     def is_limb(self) -> np.ndarray:
         """Shape (B,), bool: a person's arms and legs. Other bones' lengths are conventions."""
         parents, children = ends_of(self.bones)
-        return np.isin(children, [*self.chain[:4], *parents[self.is_forearm], *self.wrists])
+        elbows = parents[np.isin(children, self.wrists)]
+        return np.isin(children, [*self.chain[:4], *elbows, *self.wrists])
 
     def stature(self, poses: jax.Array, shares: jax.Array) -> jax.Array:
         """A person's standing height, as a mean with `shares` (n,) of poses (n, J, 3); or 1."""

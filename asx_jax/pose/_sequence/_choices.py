@@ -72,8 +72,7 @@ def _drift_level(excess: jax.Array) -> jax.Array:
 def _agility(problem: ClipProblem, x: Unknowns) -> jax.Array:
     """Shape (): the geometric mean of the usual agility and that of the clip's typical frame."""
     seen, rate = problem.seen, problem.options.frame_rate
-    usual = _tuned.USUAL_BEND * (len(problem.body.mean) - 1)
-    bends = _objective.bends(problem, x)[:, 0] * rate**4 / usual
+    bends = _objective.bends(problem, x)[:, 0] * rate**4 / _objective.usual_bend(problem.body)
     counted = seen.follows & jnp.roll(seen.follows, 1) & seen.located
     logs = jnp.where(counted, jnp.log(jnp.maximum(bends, _tuned.LEAST_AGILITY**2)), 0)
     return _rounded(jnp.exp(divide(logs.sum(), counted.sum(dtype=logs.dtype)) / 2))

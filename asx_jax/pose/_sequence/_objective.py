@@ -35,7 +35,7 @@ class Residuals(NamedTuple):
     pose: jax.Array
     tilt: jax.Array  # (3,): the prior's y axis, less the vertical. Squared, (F,)
     stretch: jax.Array  # (B,): each bone's length, less that of the clip
-    depth: jax.Array  # (B,): the cosine between each bone and the first camera's line of sight
+    depth: jax.Array  # (S,): the cosines between `Anatomy.spans` and the first camera's sight
     pitch: jax.Array  # (1,): the sine of the first camera's downward pitch, less the usual one
     roll: jax.Array  # (V,): about the angle of each camera's roll from the nearest quarter turn
     height: jax.Array  # (J,): above the level at which a joint rests on the floor
@@ -80,12 +80,12 @@ def residuals(
     up_in_views, height = dot(cameras, subject.up), dot(joints, subject.up) - subject.floor
     logs, sight = jnp.log(subject.lengths / body.lengths), from_cameras[0].mean(axis=0)
     retargeted = mixed(body.retargeting(subject.places, logs), centred)
-    limbs, lengths = limbs_of(joints, problem.anatomy.bones)
+    limbs, lengths = limbs_of(joints, problem.anatomy.spans)
     return Residuals(
         image=jnp.stack([(x - points[..., 0] * z) / depth, (y - points[..., 1] * z) / depth]),
         pose=(dot(retargeted, rotation) - body.mean).ravel(),
         tilt=rotation[:, 1] - subject.up,
-        stretch=lengths - subject.lengths,
+        stretch=lengths[: len(logs)] - subject.lengths,
         depth=dot(limbs, sight) / (lengths * jnp.maximum(norm(sight), NEAREST)),
         pitch=-up_in_views[:1, 2] - _tuned.USUAL_PITCH,
         roll=up_in_views[:, 0] * up_in_views[:, 1],
@@ -236,9 +236,11 @@ def _depth(problem: ClipProblem, squared: Squares, blur: jax.Array) -> jax.Array
     if problem.seen.num_cameras > 1:
         return jnp.zeros_like(squared.own.tilt)
     precision = problem.seen.confidence[:, 0] / _image_noise(problem)[0]
-    near, far = (precision[:, end] for end in ends_of(problem.anatomy.bones))
+    near, far = (precision[:, end] for end in ends_of(problem.anatomy.spans))
     narrowing = squared.own.depth * _tuned.DEPTH**2 * divide(near * far, near + far)
-    cost = dot(jnp.log1p(narrowing), problem.rigidity) / 2
+    bones, flanks = jnp.split(jnp.log1p(narrowing), [len(problem.rigidity)], axis=1)
+    trunk = jnp.where(problem.options.rigid, flanks.sum(axis=1) / 2, 0)  # which is one bone more
+    cost = (dot(bones, problem.rigidity) + trunk) / 2
     return cost / problem.frames_between(_tuned.IMAGE_RATE)
 
 
@@ -248,10 +250,21 @@ def motion_forms(body: Body) -> jax.Array:
     return jnp.stack([body.mobility / _tuned.AGILITY, together / _tuned.TRAVEL])
 
 
+def usual_bend(body: Body) -> float:
+    """The squared acceleration of a pose, in its `motion_forms`, that `AGILITY` suits."""
+    return _tuned.USUAL_BEND * (len(body.mean) - 1)
+
+
 def _motion(problem: ClipProblem, squared: Squares, blur: jax.Array) -> jax.Array:
-    """Integrals over time: of the squared acceleration, and out of view, of the squared speed."""
+    """Integrals over time: of the squared acceleration, and out of view, of the squared speed.
+
+    The pose's cost grows only linearly beyond its usual acceleration (a pseudo-Huber loss). A
+    Gaussian would smooth a kick away, and make up the limb's length in depth.
+    """
     rate, follows = problem.options.frame_rate, problem.seen.follows
-    bending = (squared.bend[:, 0] / problem.choices.agility + squared.bend[:, 1]) * rate**3 / 2
+    own, travel = jnp.maximum(squared.bend.T, 0) * rate**4
+    own /= problem.choices.agility
+    bending = (own / (1 + jnp.sqrt(1 + own / usual_bend(problem.body))) + travel / 2) / rate
     # Deep in a long gap, its stiffness would leave the speed's cost to be lost in rounding.
     bending *= jnp.where(problem.seen.lost, problem.seen.in_view, 1)
     moving = (1 - problem.seen.in_view) * squared.step.sum(axis=1) * rate / (2 * _tuned.SPEED**2)
@@ -299,7 +312,7 @@ def _build_deviations(problem: ClipProblem) -> jax.Array:
     anatomy, dtype = problem.anatomy, problem.rotations.dtype
     unknowns = np.eye(_problem.LENGTHS.start + len(anatomy.bones), dtype=dtype)
     places, lengths = unknowns[_problem.PLACES], unknowns[_problem.LENGTHS]
-    spreads = np.r_[_tuned.PLACES, np.where(anatomy.is_forearm, _tuned.FOREARM, _tuned.PROPORTION)]
+    spreads = np.r_[_tuned.PLACES, np.full(len(lengths), _tuned.PROPORTION)]
     rows = jnp.vstack([places, lengths - dot(problem.body.growth, places)])
     return jnp.sqrt(problem.build_weight) * rows / spreads.astype(dtype)[:, None]
 

@@ -383,9 +383,7 @@ def _covariances(
         return _tuned.INFLATION * joints, _tuned.INFLATION * centroid
     # From one view, a pose far from the prior is often at the wrong minimum.
     strangeness = seen.in_view * _objective.pose_distances(problem, squared) / _tuned.USUAL_DISTANCE
-    inflation = jnp.minimum(
-        _tuned.LEAST_INFLATION + _tuned.INFLATION * strangeness**3, _tuned.MOST_INFLATION
-    )
+    inflation = jnp.minimum(_tuned.INFLATION * (1 + strangeness**3), _tuned.MOST_INFLATION)
     # One view cannot tell a larger figure from a nearer one.
     spread = jnp.where(problem.options.height > 0, _tuned.MEASURED_SIZE_SPREAD, _tuned.SIZE_SPREAD)
     camera = seen.centres[:, 0] / problem.subject_at(found.x).radius

@@ -31,8 +31,7 @@ STRETCH = 0.012  # radii: of a bone in one frame, about its length in the clip [
 DEPTH = 0.13  # radii: how far the prior leaves a bone's extent in depth open [B]
 RIGID, LOOSE = 0.15, 0.25  # relative variations of a bone over the prior's components [J]
 # Deviations from the prior's build, for one second of video.
-PROPORTION, ASYMMETRY = 0.08, 0.012  # of a bone's log length; of its excess over its twin's [B]
-FOREARM = 0.2  # in place of that PROPORTION: CMU's are a quarter shorter than any detector's [B]
+PROPORTION, ASYMMETRY = 0.06, 0.012  # of a bone's log length; of its excess over its twin's [B]
 PLACES = 0.15, 0.06, 0.05, 0.02  # `Anatomy.placements`: shares of a width, or of the trunk [B]
 SIZE_SPREAD, MEASURED_SIZE_SPREAD = 0.06, 0.025  # of the log size: of adults; given a height [J]
 
@@ -78,6 +77,6 @@ EVIDENCE_RATE = 4.0  # independent frames a second [S]
 CHANGE_COST = 12.0  # nats for each radius that the joints move between key frames [B]
 
 # Laplace's covariance knows of one minimum only, and is multiplied to calibrate it [S]
-INFLATION, LEAST_INFLATION, MOST_INFLATION = 4.0, 1.2, 600.0
-USUAL_DISTANCE = 0.33  # of a pose from the prior: squared Mahalanobis, for each dimension [S]
+INFLATION, MOST_INFLATION = 4.0, 600.0
+USUAL_DISTANCE = 0.24  # of a pose from the prior: squared Mahalanobis, for each dimension [S]
 VERTICAL_INFLATION = 50.0  # the same, for the vertical's variance [B]

@@ -67,3 +67,21 @@ def test_a_slow_error_is_told_from_jitter(body, clip, lens, fit):
 def test_a_slower_motion_is_smoothed_more(body, clip, lens, fit):
     slower = lift_sequence(body, clip, lens, frame_rate=10.0)
     assert slower.state.first.choices.agility < 0.7 * fit.state.first.choices.agility
+
+
+def test_a_jerk_costs_in_proportion_to_its_size_and_not_its_square(body, clip, lens, truth):
+    def cost(size):
+        jerked = truth.copy()
+        jerked[20, [13, 16], 0] += [size, -size]  # the centroid stays
+        return float(pose.sequence_costs(body, jerked, clip, lens)["motion"].sum())
+
+    assert cost(400) - cost(0) == pytest.approx(2 * (cost(200) - cost(0)), rel=0.15)
+
+
+def test_a_trunk_with_no_detected_spine_has_a_depth_cost(body, lens, truth):
+    trunk = [1, 4, 11, 14]  # no bone joins two of these
+    points = np.where(np.isin(np.arange(17), trunk)[:, None], lens.project(truth), np.nan)
+    leaning = truth.copy()
+    leaning[:, 7:, 2] -= 300
+    upright, leant = (pose.sequence_costs(body, x, points, lens)["depth"] for x in (truth, leaning))
+    assert leant.sum() > 2 * upright.sum() > 0
