@@ -250,6 +250,7 @@ def default_prior() -> Prior:
     and lie down. The data is from mocap.cs.cmu.edu, which was created with funding from
     NSF EIA-0196217. So do not score it on CMU's poses. The joints' positions were those in
     hyuneu-n/action2pose, which lacks the spine and the neck; these were regressed on the trunk.
+    All the poses were put on one skeleton, with forearms as long as a detector's.
 
     Example:
         >>> prior = default_prior()
