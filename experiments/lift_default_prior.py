@@ -21,6 +21,7 @@ import asx_jax as asx
 from experiments import pose_scenes as scenes
 from experiments.mocap import Poses, load_all_of_cmu
 from experiments.report import write_table
+from experiments.video_detector import with_bones_scaled
 
 SHIPPED = Path(asx.pose.__file__).with_name("default_prior.asx")
 NUM_POSES = 60_000
@@ -81,13 +82,12 @@ def on_one_skeleton(poses: np.ndarray) -> np.ndarray:
     skeleton = asx.pose.H36M
     lengths = np.asarray(asx.pose.limb_lengths(poses))
     length_to = {skeleton.names[j]: lengths[:, b] for b, (_, j) in enumerate(skeleton.bones)}
-    spine, moved = length_to["spine"] + length_to["thorax"], np.zeros_like(poses)
-    for parent, joint in skeleton.bones:
-        name = skeleton.names[joint]
-        size = length_to[name] if name.endswith(("knee", "ankle", "elbow", "wrist")) else spine
+    spine, factors = length_to["spine"] + length_to["thorax"], []
+    for name, length in length_to.items():
+        size = length if name.endswith(("knee", "ankle", "elbow", "wrist")) else spine
         factor = np.median(size) / size * (FOREARM_FACTOR if name.endswith("wrist") else 1)
-        moved[:, joint] = moved[:, parent] + factor[:, None] * (poses[:, joint] - poses[:, parent])
-    return moved
+        factors.append(factor[:, None])
+    return with_bones_scaled(poses, factors)
 
 
 def train(data: Poses, without: tuple[int, ...], settings: Settings) -> asx.pose.Prior:

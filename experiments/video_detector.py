@@ -88,12 +88,18 @@ def in_convention(motion: np.ndarray, convention: Build) -> np.ndarray:
     return moved
 
 
+def with_bones_scaled(motion: np.ndarray, factors: list) -> np.ndarray:
+    """The same root and angles, with a factor, a number or (F, 1), for each of `H36M.bones`."""
+    moved = motion.copy()
+    for (parent, joint), factor in zip(pose.H36M.bones, factors, strict=True):
+        moved[:, joint] = moved[:, parent] + factor * (motion[:, joint] - motion[:, parent])
+    return moved
+
+
 def as_toddler(motion: np.ndarray) -> np.ndarray:
     """The same joint angles with a toddler's proportions."""
-    child = motion.copy()
-    for parent, joint in pose.H36M.bones:
-        factor = TODDLER.get(pose.H36M.names[joint].rpartition("_")[2], TODDLER_TRUNK)
-        child[:, joint] = child[:, parent] + factor * (motion[:, joint] - motion[:, parent])
+    ends = (pose.H36M.names[joint].rpartition("_")[2] for _, joint in pose.H36M.bones)
+    child = with_bones_scaled(motion, [TODDLER.get(end, TODDLER_TRUNK) for end in ends])
     # The hips travel in proportion to the legs, which keeps planted feet in place.
     hips, now = (x[:, HIPS].mean(axis=1, keepdims=True) for x in (motion, child))
     return child + TODDLER["knee"] * hips - now
