@@ -45,9 +45,11 @@ class Classifier:
 
     sphere: SphereMap
     complexes: SimplexComplex
-    labels: tuple[Label, ...] = jax.tree.static()
-    snippet_length: int | None = jax.tree.static(default=None)
-    feature_names: tuple[str, ...] | None = jax.tree.static(default=None)
+    labels: tuple[Label, ...] = dataclasses.field(metadata={"static": True})
+    snippet_length: int | None = dataclasses.field(default=None, metadata={"static": True})
+    feature_names: tuple[str, ...] | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
 
 
 @register_result
